@@ -1,0 +1,46 @@
+# Every target installs what it lacks, so each works alone on a fresh Debian machine.
+
+VENV := .venv
+BINARY := $(or $(CARGO_TARGET_DIR),target)/release/scree
+export SCREE_BINARY ?= $(abspath $(BINARY))
+
+.PHONY: build run test soak lint bench build-tools
+
+build: build-tools
+	cargo build --release --locked -p scree
+
+# Flags go in ARGS, as in: make run ARGS='--port 9100'
+run: build
+	exec $(BINARY) dev $(ARGS)
+
+test: build $(VENV)/.installed
+	@.ci/install test
+	cargo test --workspace --locked
+	.ci/check-portable
+	$(VENV)/bin/pytest $(ARGS)
+
+soak: build-tools
+	SCREE_SEEDS=10000 cargo test --release --locked -p scree-store -p scree-cluster --test 'model*'
+
+lint: build-tools $(VENV)/.installed
+	@.ci/install lint
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets --locked -- -D warnings
+	$(VENV)/bin/ruff check
+	$(VENV)/bin/ruff format --check
+	$(VENV)/bin/mypy
+	shellcheck .ci/*
+
+bench: build $(VENV)/.installed
+	@.ci/install bench
+	$(VENV)/bin/pip install --quiet -r benches/requirements.txt
+	$(VENV)/bin/python benches/s3.py --scree $(SCREE_BINARY) --seaweedfs $(VENV)/bin/weed $(ARGS)
+
+build-tools:
+	@.ci/install build
+
+$(VENV)/.installed: tests/requirements.txt
+	@.ci/install python
+	python3 -m venv $(VENV)
+	$(VENV)/bin/pip install --quiet --disable-pip-version-check -r $<
+	touch $@

@@ -1,0 +1,81 @@
+import shutil
+import uuid
+
+import pytest
+
+import harness
+from harness import Node
+
+
+def pytest_configure():
+    if not harness.BINARY.is_file():
+        raise pytest.UsageError(f"{harness.BINARY} is missing: run `make test` or set SCREE_BINARY")
+    harness.isolate_environment()
+
+
+@pytest.fixture
+def tmp_path(tmp_path):
+    """Removed after each test, not at the end of the run: drive files are large."""
+    yield tmp_path
+    shutil.rmtree(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def node(tmp_path_factory):
+    """A running node that a module's tests share. To stop or damage one, use `start_node`."""
+    home = tmp_path_factory.mktemp("node")
+    node = Node(home)
+    try:
+        node.dev("--drive-size", "1GiB")
+        yield node
+        node.stop()
+    finally:
+        node.kill()
+        print(node.log_path.read_text(errors="replace"))
+        shutil.rmtree(home)
+
+
+@pytest.fixture(scope="module")
+def s3(node):
+    """A boto3 client for `node`, at its default settings."""
+    return node.client()
+
+
+@pytest.fixture
+def bucket(s3):
+    """The name of a new, empty bucket on `node`."""
+    name = f"test-{uuid.uuid4().hex[:12]}"
+    s3.create_bucket(Bucket=name)
+    return name
+
+
+@pytest.fixture
+def new_node(tmp_path):
+    """Makes nodes that are not yet created or started, and kills them after the test."""
+    nodes = []
+
+    def new():
+        nodes.append(Node(tmp_path / f"home{len(nodes)}"))
+        return nodes[-1]
+
+    yield new
+    for node in nodes:
+        node.kill()
+        if node.log_path.exists():
+            print(node.log_path.read_text(errors="replace"))
+
+
+@pytest.fixture
+def start_node(new_node):
+    """Starts a node for one test. Other keywords set configuration keys: `idle_timeout="1s"`."""
+
+    def start(drives=6, drive_size="256MiB", **settings):
+        node = new_node()
+        node.dev("--drives", drives, "--drive-size", drive_size)
+        if settings:
+            node.stop()
+            node.configure(**settings)
+            node.serve()
+        return node
+
+    return start

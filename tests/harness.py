@@ -1,0 +1,203 @@
+"""Runs the real `scree` binary on loopback."""
+
+import json
+import os
+import random
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+from pathlib import Path
+
+import boto3
+import yaml
+from botocore.config import Config
+
+ROOT = Path(__file__).resolve().parent.parent
+BINARY = Path(os.environ.get("SCREE_BINARY", ROOT / "target/release/scree")).resolve()
+MIB = 1 << 20
+
+_direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def isolate_environment():
+    """Keeps the user's AWS settings, credentials and proxies away from every client."""
+    for name in list(os.environ):
+        if name.startswith("AWS_") or name == "SCREE_ADMIN_URL" or name.lower().endswith("_proxy"):
+            del os.environ[name]
+    os.environ.update(
+        AWS_EC2_METADATA_DISABLED="true",
+        AWS_CONFIG_FILE=os.devnull,
+        AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+    )
+
+
+def free_port():
+    """The first of two free ports, below the range that outgoing connections draw from."""
+    for _ in range(100):
+        port = random.SystemRandom().randrange(20000, 32000, 10)
+        try:
+            with socket.socket() as s3, socket.socket() as admin:
+                s3.bind(("127.0.0.1", port))
+                admin.bind(("127.0.0.1", port + 1))
+            return port
+        except OSError:
+            continue
+    raise RuntimeError("no free port")
+
+
+def wait_for(condition, what, seconds=60):
+    """Polls until `condition()` is true, and returns its value."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"waited {seconds} s for {what}"
+        time.sleep(0.02)
+    return value
+
+
+def scree(*args, prefix=(), **options):
+    """Runs a command that is expected to end."""
+    command = [*prefix, BINARY, *map(str, args)]
+    if "input" not in options:
+        options["stdin"] = subprocess.DEVNULL
+    return subprocess.run(command, capture_output=True, text=True, timeout=60, **options)
+
+
+class Node:
+    """One node, kept in `home`: `home/data` is its `scree dev` directory."""
+
+    def __init__(self, home):
+        self.dir = home / "data"
+        self.config_path = self.dir / "node0/scree.yaml"
+        self.pid_path = self.dir / "node0/pid"
+        self.log_path = home / "log"
+        self.port = free_port()
+        self.endpoint = f"http://127.0.0.1:{self.port}"
+        self.admin_url = f"http://127.0.0.1:{self.port + 1}"
+        self.process = None
+        home.mkdir(exist_ok=True)
+
+    def spawn(self, *args, prefix=()):
+        assert not self.running()
+        with self.log_path.open("ab") as log:
+            self._log_start = log.tell()
+            self.process = subprocess.Popen(
+                [*prefix, BINARY, *map(str, args)], stdin=subprocess.DEVNULL, stdout=log, stderr=log
+            )
+
+    def dev(self, *flags, ready=True):
+        """Runs `scree dev`, which creates the directory or reopens it."""
+        self.spawn("dev", "--dir", self.dir, "--port", self.port, *flags)
+        self._wait_until_up(ready)
+
+    def serve(self, ready=True, prefix=()):
+        """Runs `scree serve`. With `ready=False`, waits only for the admin port."""
+        self.spawn("serve", "--config", self.config_path, prefix=prefix)
+        self._wait_until_up(ready)
+
+    def _wait_until_up(self, ready):
+        route = "/readyz" if ready else "/healthz"
+
+        def up():
+            assert self.running(), f"the node exited:\n{self.log()}"
+            try:
+                return self.admin(route)[0] == 200
+            except OSError:
+                return False
+
+        wait_for(up, route)
+
+    def running(self):
+        return self.process is not None and self.process.poll() is None
+
+    def stop(self, how=signal.SIGTERM):
+        """Stops the node, which must exit cleanly."""
+        self.process.send_signal(how)
+        assert self.process.wait(timeout=60) == 0, self.log()
+
+    def kill(self):
+        if self.running():
+            self.process.kill()
+            self.process.wait()
+
+    def restart(self):
+        self.stop()
+        self.serve()
+
+    def log(self):
+        """What the latest start has printed."""
+        return self.log_path.read_bytes()[self._log_start :].decode(errors="replace")
+
+    @property
+    def config(self):
+        return yaml.safe_load(self.config_path.read_text())
+
+    def configure(self, **settings):
+        """Changes keys of scree.yaml, for the next start."""
+        self.config_path.write_text(yaml.safe_dump(self.config | settings))
+
+    @property
+    def access_key(self):
+        return self.config["access_key"]
+
+    @property
+    def secret_key(self):
+        return self.config["secret_key"]
+
+    @property
+    def region(self):
+        return self.config.get("region", "us-east-1")
+
+    def drive(self, index):
+        return self.dir / f"node0/drive{index}"
+
+    def client(self, access_key=None, secret_key=None, **config):
+        """A boto3 client, at its default settings unless given botocore `Config` options."""
+        return boto3.client(
+            "s3",
+            endpoint_url=self.endpoint,
+            aws_access_key_id=access_key or self.access_key,
+            aws_secret_access_key=secret_key or self.secret_key,
+            region_name=self.region,
+            config=Config(**config),
+        )
+
+    def client_without_retries(self):
+        return self.client(retries={"total_max_attempts": 1}, max_pool_connections=32)
+
+    def aws(self, *args):
+        """Runs the AWS CLI at its default settings, and returns what it printed."""
+        env = os.environ | {
+            "AWS_ENDPOINT_URL": self.endpoint,
+            "AWS_ACCESS_KEY_ID": self.access_key,
+            "AWS_SECRET_ACCESS_KEY": self.secret_key,
+            "AWS_DEFAULT_REGION": self.region,
+            "PYTHONUTF8": "1",
+        }
+        command = [sys.executable, "-m", "awscli", *map(str, args)]
+        done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=600)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    def admin(self, route):
+        """The status code and body of a GET on the admin port."""
+        try:
+            with _direct.open(self.admin_url + route, timeout=10) as response:
+                return response.status, response.read().decode()
+        except urllib.error.HTTPError as error:
+            with error:
+                return error.code, error.read().decode()
+
+    def status(self):
+        return json.loads(self.admin("/status")[1])
+
+    def wait_for_health(self, *healths, seconds=60):
+        wait_for(lambda: self.status()["health"] in healths, f"health {healths}", seconds)
+
+    def peak_memory(self):
+        """The most resident memory that the process has had, in bytes."""
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) * 1024
