@@ -1,0 +1,246 @@
+//! The records that S3 keeps. docs/s3.md describes their format; changing a field changes it.
+
+use bytes::Bytes;
+use scree_client::{ChunkRun, Name, Record};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::checksum::{Checksum, Scheme};
+use crate::error::{Code, Result};
+use crate::metadata::Metadata;
+use crate::text::{from_hex, hex, push_hex};
+
+const VERSION: u8 = 1;
+
+pub const BUCKETS: u8 = 1;
+pub const OBJECTS: u8 = 2;
+pub const UPLOADS: u8 = 3;
+pub const PARTS: u8 = 4;
+
+pub const BUCKET: Name = Name { family: BUCKETS, suffix: Bytes::new() };
+pub const OBJECT: Name = Name { family: OBJECTS, suffix: Bytes::new() };
+
+/// The version, `fields`, then `tail` as it is.
+fn encode_with_tail(fields: &impl Serialize, tail: &[u8]) -> Bytes {
+    let mut bytes = Vec::with_capacity(128 + tail.len());
+    bytes.push(VERSION);
+    let mut bytes = postcard::to_extend(fields, bytes).expect("plain data serialises");
+    bytes.extend_from_slice(tail);
+    bytes.into()
+}
+
+pub fn encode(fields: &impl Serialize) -> Bytes {
+    encode_with_tail(fields, &[])
+}
+
+fn decode_with_tail<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, &[u8])> {
+    match bytes {
+        [VERSION, rest @ ..] => Ok(postcard::take_from_bytes(rest).or(Err(Code::InternalError))?),
+        _ => {
+            Err(Code::InternalError.because("A record has a format that this release cannot read."))
+        }
+    }
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    decode_with_tail(bytes).map(|(fields, _)| fields)
+}
+
+/// Random, so that a new bucket of an old name shares no record with the old one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BucketId([u8; 16]);
+
+impl BucketId {
+    pub fn random() -> Self {
+        Self(join(scree_io::random(), scree_io::random()))
+    }
+
+    pub fn locator(self, key: &str) -> Bytes {
+        [&self.0, key.as_bytes()].concat().into()
+    }
+
+    pub fn key(self, locator: &[u8]) -> Result<&str> {
+        let key = locator.strip_prefix(&self.0).and_then(|key| str::from_utf8(key).ok());
+        key.ok_or(Code::InternalError.into())
+    }
+}
+
+fn join(high: u64, low: u64) -> [u8; 16] {
+    (u128::from(high) << 64 | u128::from(low)).to_be_bytes()
+}
+
+/// A bucket's summary.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Bucket {
+    pub id: BucketId,
+    pub created_ms: u64,
+    /// Set during a deletion, to a random number that tells one attempt from the next.
+    pub deleting: Option<u64>,
+}
+
+/// An object's summary.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Summary {
+    pub size: u64,
+    pub modified_ms: u64,
+    /// Of the content, or of the parts' MD5s.
+    pub md5: [u8; 16],
+    /// Zero unless the object was uploaded in parts.
+    pub parts: u16,
+}
+
+impl Summary {
+    pub fn etag(&self) -> String {
+        etag(&self.md5, self.parts)
+    }
+}
+
+pub fn etag(md5: &[u8; 16], parts: u16) -> String {
+    let mut text = String::with_capacity(40);
+    text.push('"');
+    push_hex(&mut text, md5);
+    if parts > 0 {
+        text.extend(["-", itoa::Buffer::new().format(parts)]);
+    }
+    text.push('"');
+    text
+}
+
+/// The start of an object's value.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Attributes {
+    pub metadata: Metadata,
+    pub checksum: Option<Checksum>,
+    /// The upload that made the object, by which a repeated completion is recognised.
+    pub upload: Option<UploadId>,
+}
+
+/// Content is either inside the record or in chunks, never both.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Data {
+    pub inline: Bytes,
+    pub chunks: Vec<ChunkRun>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Object {
+    pub summary: Summary,
+    pub attributes: Attributes,
+    pub data: Data,
+}
+
+impl Object {
+    pub fn to_record(&self) -> Record {
+        Record {
+            summary: encode(&self.summary),
+            chunks: self.data.chunks.clone(),
+            value: encode_with_tail(&self.attributes, &self.data.inline),
+        }
+    }
+
+    pub fn from_record(Record { summary, chunks, value }: Record) -> Result<Self> {
+        let summary: Summary = decode(&summary)?;
+        let (attributes, inline) = decode_with_tail(&value)?;
+        let chunked = chunks.iter().fold(0, |sum, run| run.len.saturating_add(sum));
+        if ![(summary.size, 0), (0, summary.size)].contains(&(inline.len() as u64, chunked)) {
+            return Err(Code::InternalError.into());
+        }
+        Ok(Self { summary, attributes, data: Data { inline: value.slice_ref(inline), chunks } })
+    }
+}
+
+/// The time of creation, then a random number; so a key's uploads are listed oldest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct UploadId([u8; 16]);
+
+impl UploadId {
+    pub fn new(now_ms: u64) -> Self {
+        Self(join(now_ms, scree_io::random()))
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        from_hex(text).map(Self)
+    }
+
+    pub fn from_suffix(suffix: &[u8]) -> Result<Self> {
+        Ok(Self(suffix.try_into().or(Err(Code::InternalError))?))
+    }
+
+    pub fn text(self) -> String {
+        hex(&self.0)
+    }
+
+    pub fn name(self) -> Name {
+        Name::new(UPLOADS, self.0.to_vec())
+    }
+
+    /// What the names of all its parts start with.
+    pub fn parts(self) -> Name {
+        Name::new(PARTS, self.0.to_vec())
+    }
+
+    pub fn part(self, number: u16) -> Name {
+        Name::new(PARTS, [&self.0[..], &number.to_be_bytes()].concat())
+    }
+
+    pub fn part_number(self, suffix: &[u8]) -> Result<u16> {
+        let number = suffix.strip_prefix(&self.0).and_then(|number| number.try_into().ok());
+        Ok(u16::from_be_bytes(number.ok_or(Code::InternalError)?))
+    }
+}
+
+/// An upload's summary. Its value is the [`Metadata`] of the object to be.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Upload {
+    pub initiated_ms: u64,
+    pub scheme: Option<Scheme>,
+}
+
+/// A part's summary. Its content is always in chunks.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Part {
+    pub size: u64,
+    /// In seconds, or the summary would not always fit.
+    pub modified_s: u64,
+    pub md5: [u8; 16],
+    pub checksum: Option<Checksum>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::checksum::Kind;
+
+    fn golden() -> Record {
+        let summary = [&[1, 2, 0xe8, 7][..], &[9; 16], &[0]].concat();
+        let value = b"\x01\x01\x07expires\x010\x01\x01\x04\xde\xad\xbe\xef\x00\x00hi";
+        Record { summary: summary.into(), chunks: Vec::new(), value: Bytes::from_static(value) }
+    }
+
+    #[test]
+    fn version_one_reads_and_writes_the_same_bytes() {
+        let object = Object::from_record(golden()).unwrap();
+        assert_eq!(object.summary, Summary { size: 2, modified_ms: 1000, md5: [9; 16], parts: 0 });
+        assert_eq!(object.attributes.checksum.as_ref().unwrap().kind.names().name, "CRC32C");
+        assert_eq!(object.data.inline, "hi");
+        assert_eq!(object.to_record(), golden());
+    }
+
+    #[test]
+    fn unknown_versions_and_short_values_are_errors() {
+        let value = golden().value;
+        let shortened = (0..value.len()).map(|length| value.slice(..length));
+        for value in shortened.chain([[&[2], &value[1..]].concat().into()]) {
+            let error = Object::from_record(Record { value, ..golden() }).unwrap_err();
+            assert_eq!(error.code, Code::InternalError);
+        }
+    }
+
+    #[test]
+    fn the_largest_summary_fits() {
+        let kind = Kind::find(|names| names.name == "SHA256").unwrap();
+        let checksum = Some(Checksum { kind, digest: vec![0; 32], parts: 0 });
+        let part = Part { size: 5 << 30, modified_s: 1 << 41, md5: [0; 16], checksum };
+        assert!(encode(&part).len() <= scree_client::SUMMARY_BYTES_MAX);
+    }
+}
