@@ -1,1 +1,25 @@
+//! The machine: cores, buffers, drives, sockets, the clock and randomness.
+//!
+//! The free functions act on whichever machine runs the calling thread, a [`real`] core or
+//! the [`sim`]ulator, so code above this crate runs unchanged on both.
 
+mod backend;
+mod bell;
+mod buf;
+mod device;
+mod mailbox;
+#[cfg(feature = "uring")]
+pub mod real;
+pub mod sim;
+mod socket;
+mod task;
+mod time;
+
+pub use backend::random;
+pub use bell::Flag;
+pub use buf::{Buf, SECTOR};
+pub use device::{Device, DriveSource, OpenError, Pending};
+pub use mailbox::Mailbox;
+pub use socket::{Listener, Stream};
+pub use task::{Class, Task, spawn, yield_now};
+pub use time::{TimedOut, now, sleep, timeout, wall_clock};

@@ -1,0 +1,106 @@
+//! Owned buffers that the kernel can be lent.
+
+use std::alloc::{self, Layout};
+use std::ops::{Deref, DerefMut};
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::backend::try_current;
+
+/// Drive writes start and end on multiples of this, in memory and on the drive.
+pub const SECTOR: usize = 4096;
+
+/// Memory whose address stays the same when the value moves.
+pub struct Buf {
+    start: NonNull<u8>,
+    len: usize,
+    home: Home,
+}
+
+enum Home {
+    Heap(Layout),
+    #[cfg_attr(not(feature = "uring"), expect(unused, reason = "only real cores have pools"))]
+    Pool(Arc<dyn Lender>),
+}
+
+pub(crate) trait Lender: Send + Sync {
+    fn take_back(&self, start: NonNull<u8>);
+}
+
+// SAFETY: a `Buf` owns its bytes alone, as a `Vec<u8>` does, and lenders are thread-safe.
+unsafe impl Send for Buf {}
+// SAFETY: shared references only read.
+unsafe impl Sync for Buf {}
+
+impl Buf {
+    /// A sector-aligned buffer, from the core's registered pool while that has one.
+    ///
+    /// It may hold what its last user left there: fill it before any of it is stored or sent.
+    pub fn new(len: usize) -> Self {
+        try_current().and_then(|core| core.pooled(len)).unwrap_or_else(|| Self::heap(len, SECTOR))
+    }
+
+    /// An unaligned buffer, for long waits that should not tie up the pool.
+    pub fn unpooled(len: usize) -> Self {
+        Self::heap(len, 1)
+    }
+
+    fn heap(len: usize, align: usize) -> Self {
+        let layout = Layout::from_size_align(len.max(1), align).expect("a buffer fits in memory");
+        // SAFETY: the layout's size is not zero.
+        let start = NonNull::new(unsafe { alloc::alloc_zeroed(layout) });
+        let start = start.unwrap_or_else(|| alloc::handle_alloc_error(layout));
+        Self { start, len, home: Home::Heap(layout) }
+    }
+
+    /// # Safety
+    /// `start` must point to `len` initialised bytes that live as long as `lender`, and that
+    /// nothing else uses until they are taken back.
+    #[cfg(feature = "uring")]
+    pub(crate) unsafe fn lent(start: NonNull<u8>, len: usize, lender: Arc<dyn Lender>) -> Self {
+        Self { start, len, home: Home::Pool(lender) }
+    }
+
+    pub fn truncate(&mut self, len: usize) {
+        self.len = self.len.min(len);
+    }
+
+    /// Shares the buffer without copying it. It is freed when the last slice is dropped.
+    pub fn freeze(self) -> Bytes {
+        Bytes::from_owner(self)
+    }
+}
+
+impl Deref for Buf {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        // SAFETY: both constructors provide `len` initialised bytes owned by this value.
+        unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.len) }
+    }
+}
+
+impl DerefMut for Buf {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        // SAFETY: as in `deref`, and the borrow is exclusive.
+        unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), self.len) }
+    }
+}
+
+impl AsRef<[u8]> for Buf {
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
+impl Drop for Buf {
+    fn drop(&mut self) {
+        match &self.home {
+            // SAFETY: allocated in `heap` with this layout.
+            Home::Heap(layout) => unsafe { alloc::dealloc(self.start.as_ptr(), *layout) },
+            Home::Pool(lender) => lender.take_back(self.start),
+        }
+    }
+}

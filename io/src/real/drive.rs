@@ -1,0 +1,171 @@
+//! Block devices and files, through io_uring with `O_DIRECT`.
+
+use std::fs::{File, OpenOptions, TryLockError};
+use std::io::{self, Seek, SeekFrom};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use bytes::Bytes;
+use io_uring::{opcode, types};
+
+use super::reactor::current_ring;
+use super::ring::Ring;
+use crate::{Buf, Device, DriveSource, OpenError, Pending, SECTOR};
+
+/// Creates a blank drive file with all its space allocated. Fails if the path exists.
+pub fn create_drive_file(path: &Path, size: u64) -> io::Result<()> {
+    let len = i64::try_from(size).map_err(|_| io::ErrorKind::FileTooLarge)?;
+    let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
+    // SAFETY: the call takes no pointers.
+    let code = unsafe { libc::posix_fallocate(file.as_raw_fd(), 0, len) };
+    if code != 0 {
+        std::fs::remove_file(path)?;
+        return Err(io::Error::from_raw_os_error(code));
+    }
+    file.sync_all()?;
+    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
+    File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
+}
+
+/// A drive known by its path.
+pub struct DrivePath(PathBuf);
+
+impl DrivePath {
+    pub fn new(path: impl Into<PathBuf>) -> Self {
+        Self(path.into())
+    }
+}
+
+impl DriveSource for DrivePath {
+    fn name(&self) -> String {
+        self.0.display().to_string()
+    }
+
+    fn open(&self) -> Result<Rc<dyn Device>, OpenError> {
+        let kind = std::fs::metadata(&self.0).map_err(explain)?.file_type();
+        if !kind.is_file() && !kind.is_block_device() {
+            return Err(OpenError::Unsuitable("neither a block device nor a file".into()));
+        }
+        // On a block device, O_EXCL fails if it is mounted or part of a RAID or LVM set.
+        let exclusive = if kind.is_block_device() { libc::O_EXCL } else { 0 };
+        let mut options = OpenOptions::new();
+        options.read(true).write(true).custom_flags(libc::O_DIRECT | exclusive);
+        let mut file = options.open(&self.0).map_err(explain)?;
+        // The lock lasts until a dead process's last write has completed, so none lands late.
+        file.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => OpenError::InUse,
+            TryLockError::Error(error) => OpenError::Io(error),
+        })?;
+        let size = file.seek(SeekFrom::End(0))?;
+        let read_alignment = direct_alignment(&file);
+        if read_alignment > SECTOR {
+            let reason = format!("its {read_alignment}-byte blocks are larger than {SECTOR} bytes");
+            return Err(OpenError::Unsuitable(reason));
+        }
+        Ok(Rc::new(Drive { ring: current_ring(), file: Rc::new(file), size, read_alignment }))
+    }
+}
+
+fn explain(error: io::Error) -> OpenError {
+    match error.raw_os_error() {
+        Some(libc::ENOENT | libc::ENXIO | libc::ENODEV | libc::ENOMEDIUM) => OpenError::Missing,
+        Some(libc::EBUSY) => OpenError::InUse,
+        Some(libc::EINVAL) => OpenError::Unsuitable(
+            "its file system has no direct I/O (O_DIRECT); use ext4, XFS or a block device".into(),
+        ),
+        _ => OpenError::Io(error),
+    }
+}
+
+fn direct_alignment(file: &File) -> usize {
+    // SAFETY: all zeros is a valid `statx`, which the kernel fills; the path is a C string.
+    let status = unsafe {
+        let mut status: libc::statx = std::mem::zeroed();
+        let (empty, mask) = (libc::AT_EMPTY_PATH, libc::STATX_DIOALIGN);
+        libc::statx(file.as_raw_fd(), c"".as_ptr(), empty, mask, &mut status);
+        status
+    };
+    match status.stx_dio_offset_align {
+        0 => SECTOR,
+        reported => reported as usize,
+    }
+}
+
+struct Drive {
+    ring: Rc<Ring>,
+    file: Rc<File>,
+    size: u64,
+    read_alignment: usize,
+}
+
+impl Device for Drive {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn read_alignment(&self) -> usize {
+        self.read_alignment
+    }
+
+    fn read(&self, offset: u64, len: usize) -> Pending<Bytes> {
+        let (ring, mut owned) = (self.ring.clone(), (self.file.clone(), Buf::new(len)));
+        Box::pin(async move {
+            let mut done = 0;
+            while done < len {
+                let (fd, rest) = (types::Fd(owned.0.as_raw_fd()), &mut owned.1[done..]);
+                let (at, count) = (offset + done as u64, rest.len() as u32);
+                let entry = match (ring.fixed_index(rest), rest.as_mut_ptr()) {
+                    (Some(index), to) => {
+                        opcode::ReadFixed::new(fd, to, count, index).offset(at).build()
+                    }
+                    (None, to) => opcode::Read::new(fd, to, count).offset(at).build(),
+                };
+                let result;
+                // SAFETY: the operation owns the file and the buffer.
+                (owned, result) = unsafe { ring.start(entry, owned) }.await;
+                done += progress(result?, io::ErrorKind::UnexpectedEof)?;
+            }
+            Ok(owned.1.freeze())
+        })
+    }
+
+    fn write(&self, offset: u64, data: Bytes) -> Pending<()> {
+        let (ring, file) = (self.ring.clone(), self.file.clone());
+        Box::pin(async move {
+            let mut done = 0;
+            while done < data.len() {
+                let (fd, rest) = (types::Fd(file.as_raw_fd()), &data[done..]);
+                let (at, from, count) = (offset + done as u64, rest.as_ptr(), rest.len() as u32);
+                let entry = match ring.fixed_index(rest) {
+                    Some(index) => {
+                        opcode::WriteFixed::new(fd, from, count, index).offset(at).build()
+                    }
+                    None => opcode::Write::new(fd, from, count).offset(at).build(),
+                };
+                // SAFETY: the operation owns the file and the bytes.
+                let (_, result) = unsafe { ring.start(entry, (file.clone(), data.clone())) }.await;
+                done += progress(result?, io::ErrorKind::WriteZero)?;
+            }
+            Ok(())
+        })
+    }
+
+    fn flush(&self) -> Pending<()> {
+        let fd = types::Fd(self.file.as_raw_fd());
+        let entry = opcode::Fsync::new(fd).flags(types::FsyncFlags::DATASYNC).build();
+        // SAFETY: the operation owns the file, and names no memory.
+        let op = unsafe { self.ring.start(entry, self.file.clone()) };
+        Box::pin(async move { op.await.1.map(drop) })
+    }
+
+    fn is_attached(&self) -> bool {
+        let whole = |status: &std::fs::Metadata| !status.is_file() || status.len() >= self.size;
+        self.file.metadata().is_ok_and(|status| status.nlink() > 0 && whole(&status))
+    }
+}
+
+fn progress(count: usize, stuck: io::ErrorKind) -> io::Result<usize> {
+    if count == 0 { Err(stuck.into()) } else { Ok(count) }
+}

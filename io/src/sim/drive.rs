@@ -1,0 +1,251 @@
+//! A drive in memory, with a volatile write cache and the faults of a real one.
+
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::{below, one_in};
+use crate::{Buf, Device, DriveSource, OpenError, Pending, SECTOR, now, random, sleep};
+
+/// The unit in which writes tear and reads are aligned.
+const BLOCK: usize = 512;
+
+/// Each fault strikes one operation in so many; zero means never.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Faults {
+    pub read_error: u64,
+    pub write_error: u64,
+    pub flush_error: u64,
+    /// The write reports success but lands somewhere else.
+    pub misdirected_write: u64,
+    /// The flush reports success and does nothing, as if the call had been left out.
+    pub ignored_flush: u64,
+}
+
+struct Cached {
+    offset: usize,
+    data: Bytes,
+    completes: Instant,
+}
+
+struct State {
+    medium: Vec<u8>,
+    cache: Vec<Cached>,
+    faults: Faults,
+    attached: bool,
+    open: bool,
+    /// Raised by a power cut or a removal, which ends the handle that was open.
+    session: u64,
+    written: Vec<Range<u64>>,
+}
+
+/// A handle on one simulated drive; clones share it.
+#[derive(Clone)]
+pub struct SimDrive {
+    name: String,
+    state: Arc<Mutex<State>>,
+}
+
+impl SimDrive {
+    pub fn new(name: &str, size: usize) -> Self {
+        let state = State {
+            medium: vec![0; size],
+            cache: Vec::new(),
+            faults: Faults::default(),
+            attached: true,
+            open: false,
+            session: 0,
+            written: Vec::new(),
+        };
+        Self { name: name.into(), state: Arc::new(Mutex::new(state)) }
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().expect("one thread")
+    }
+
+    pub fn set_faults(&self, faults: Faults) {
+        self.state().faults = faults;
+    }
+
+    /// Unflushed writes are lost, kept or torn, each on its own and in any order.
+    pub fn power_cut(&self) {
+        let state = &mut *self.state();
+        state.session += 1;
+        while !state.cache.is_empty() {
+            let write = state.cache.swap_remove(below(state.cache.len() as u64) as usize);
+            let target = &mut state.medium[write.offset..][..write.data.len()];
+            match below(3) {
+                0 => {}
+                1 => target.copy_from_slice(&write.data),
+                _ => {
+                    let odds = 2 + below(16);
+                    for (old, new) in target.chunks_mut(BLOCK).zip(write.data.chunks(BLOCK)) {
+                        if !one_in(odds) {
+                            old.copy_from_slice(new);
+                        } else if one_in(4) {
+                            old.fill(random() as u8);
+                        }
+                    }
+                }
+            }
+        }
+    }
+
+    /// Pulling a drive cuts its power; it keeps its contents for when it is put back.
+    pub fn set_attached(&self, attached: bool) {
+        if !attached {
+            self.power_cut();
+        }
+        self.state().attached = attached;
+    }
+
+    pub fn flip_bit(&self, offset: u64) {
+        self.state().medium[offset as usize] ^= 1 << below(8);
+    }
+
+    /// Changes the medium directly.
+    pub fn overwrite(&self, offset: u64, bytes: &[u8]) {
+        self.state().medium[offset as usize..][..bytes.len()].copy_from_slice(bytes);
+    }
+
+    /// What would certainly survive a power cut.
+    pub fn contents(&self, range: Range<u64>) -> Vec<u8> {
+        self.state().medium[range.start as usize..range.end as usize].to_vec()
+    }
+
+    /// Where each write was aimed, oldest first.
+    pub fn written(&self) -> Vec<Range<u64>> {
+        self.state().written.clone()
+    }
+}
+
+impl DriveSource for SimDrive {
+    fn name(&self) -> String {
+        self.name.clone()
+    }
+
+    fn open(&self) -> Result<Rc<dyn Device>, OpenError> {
+        let mut state = self.state();
+        if !state.attached {
+            return Err(OpenError::Missing);
+        }
+        if std::mem::replace(&mut state.open, true) {
+            return Err(OpenError::InUse);
+        }
+        // A killed process's writes have completed, but are not flushed.
+        state.cache.iter_mut().for_each(|write| write.completes = now());
+        Ok(Rc::new(Handle { drive: self.clone(), session: state.session }))
+    }
+}
+
+struct Handle {
+    drive: SimDrive,
+    session: u64,
+}
+
+impl Handle {
+    /// Runs `finish` after `delay`, unless the drive has lost power by then.
+    fn complete<T>(
+        &self,
+        delay: Duration,
+        finish: impl FnOnce(&mut State) -> Option<T> + 'static,
+    ) -> Pending<T> {
+        let (drive, session, wait) = (self.drive.clone(), self.session, sleep(delay));
+        Box::pin(async move {
+            wait.await;
+            let mut state = drive.state();
+            let result = if state.session == session { finish(&mut state) } else { None };
+            result.ok_or_else(|| io::Error::from_raw_os_error(libc::EIO))
+        })
+    }
+}
+
+fn latency() -> Duration {
+    Duration::from_micros(20 + below(if one_in(20) { 5_000 } else { 200 }))
+}
+
+impl Device for Handle {
+    fn size(&self) -> u64 {
+        self.drive.state().medium.len() as u64
+    }
+
+    fn read_alignment(&self) -> usize {
+        BLOCK
+    }
+
+    fn read(&self, offset: u64, len: usize) -> Pending<Bytes> {
+        let offset = offset as usize;
+        assert!(offset.is_multiple_of(BLOCK) && len.is_multiple_of(BLOCK), "unaligned read");
+        self.complete(latency(), move |state| {
+            if one_in(state.faults.read_error) {
+                return None;
+            }
+            let mut buf = Buf::new(len);
+            buf.copy_from_slice(state.medium.get(offset..offset + len)?);
+            for write in &state.cache {
+                let start = write.offset.max(offset);
+                let end = (write.offset + write.data.len()).min(offset + len);
+                if start < end {
+                    let data = &write.data[start - write.offset..end - write.offset];
+                    buf[start - offset..end - offset].copy_from_slice(data);
+                }
+            }
+            Some(buf.freeze())
+        })
+    }
+
+    fn write(&self, offset: u64, data: Bytes) -> Pending<()> {
+        let aligned = [offset as usize, data.len(), data.as_ptr() as usize];
+        assert!(aligned.iter().all(|n| n.is_multiple_of(SECTOR)), "unaligned write");
+        let (delay, mut state) = (latency(), self.drive.state());
+        let last_offset = state.medium.len() - data.len();
+        assert!(offset as usize <= last_offset, "write beyond the end");
+        if state.session == self.session {
+            state.written.push(offset..offset + data.len() as u64);
+            let mut offset = offset as usize;
+            if one_in(state.faults.misdirected_write) {
+                // Near misses are the harmful ones: they land among live entries.
+                let (reach, sector) = (64, offset / SECTOR);
+                let sector = (sector + below(2 * reach) as usize).saturating_sub(reach as usize);
+                offset = (sector * SECTOR).min(last_offset);
+            }
+            state.cache.push(Cached { offset, data, completes: now() + delay });
+        }
+        self.complete(delay, |state| (!one_in(state.faults.write_error)).then_some(()))
+    }
+
+    fn flush(&self) -> Pending<()> {
+        let began = now();
+        self.complete(latency(), move |state| {
+            if one_in(state.faults.flush_error) {
+                // As Linux may, forget what could not be written: a second flush would succeed.
+                state.cache.retain(|_| one_in(2));
+                return None;
+            }
+            if !one_in(state.faults.ignored_flush) {
+                for write in state.cache.extract_if(.., |write| write.completes <= began) {
+                    state.medium[write.offset..][..write.data.len()].copy_from_slice(&write.data);
+                }
+            }
+            Some(())
+        })
+    }
+
+    fn is_attached(&self) -> bool {
+        self.drive.state().session == self.session
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        // A failed assertion above poisons the lock, and a second panic would hide it.
+        if let Ok(mut state) = self.drive.state.lock() {
+            state.open = false;
+        }
+    }
+}
