@@ -1,0 +1,49 @@
+//! What the log holds.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+/// Counts the changes to a group's membership.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Epoch(pub u32);
+
+/// Orders the versions of a key.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Stamp {
+    pub epoch: Epoch,
+    pub sequence: u64,
+}
+
+/// A key space of its own. The store gives no meaning to either number.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Table {
+    pub pool: u16,
+    pub kind: u8,
+}
+
+/// What the items of an entry share.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Label {
+    pub table: Table,
+    /// Places the keys in a group.
+    pub hash: u64,
+    pub stamp: Stamp,
+}
+
+/// Items that reach the log together or not at all.
+#[derive(Clone, Debug, Default)]
+pub struct Entry {
+    pub label: Label,
+    /// Not indexed; handed back when the log is replayed.
+    pub note: Bytes,
+    pub items: Vec<Item>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Item {
+    pub key: Bytes,
+    /// Kept in the index; at most 255 bytes.
+    pub summary: Bytes,
+    /// `None` makes a tombstone.
+    pub value: Option<Bytes>,
+}

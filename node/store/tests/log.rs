@@ -1,0 +1,151 @@
+//! Single cases of the log's behaviour.
+
+mod common;
+
+use std::time::Duration;
+
+use common::{SEGMENT_BYTES, TABLE, entry, formatted, try_open, value};
+use futures_util::future::try_join_all;
+use scree_io::sim::{self, Faults, SimDrive};
+use scree_io::{DriveSource, SECTOR, sleep};
+use scree_store::{IdentifyError, ReadError, Store, Superblock, Urgency, WriteError};
+
+async fn put(store: &Store, sequence: u64, len: usize) -> Result<(), WriteError> {
+    let entry = entry(sequence, [(format!("key{sequence:03}"), Some(value(sequence, len)))]);
+    store.append(&entry, Urgency::NewData).await.map(drop)
+}
+
+fn has(store: &Store, sequence: u64) -> bool {
+    store.get(TABLE, format!("key{sequence:03}").as_bytes()).is_some()
+}
+
+async fn reopen(store: Store, drive: &SimDrive) -> Store {
+    drop(store);
+    sleep(Duration::from_millis(1)).await;
+    try_open(drive).await.unwrap()
+}
+
+fn find(drive: &SimDrive, needle: &[u8]) -> u64 {
+    let all = drive.contents(0..1 << 20);
+    all.windows(needle.len()).position(|window| window == needle).unwrap() as u64
+}
+
+#[test]
+fn concurrent_entries_share_a_commit_and_damage_costs_only_the_one_it_hits() {
+    sim::run(0, async {
+        let drive = formatted(2 << 20).await;
+        let store = try_open(&drive).await.unwrap();
+        try_join_all((1..=20).map(|sequence| put(&store, sequence, 20))).await.unwrap();
+        assert_eq!(store.usage().written_bytes, 3 * SECTOR as u64, "two headers and one sector");
+        store.close().await;
+        drive.flip_bit(find(&drive, b"key007"));
+        drive.flip_bit(find(&drive, &value(9, 20)));
+
+        let store = reopen(store, &drive).await;
+        assert_ne!(store.damage(), 0);
+        assert_eq!((1..=20).filter(|sequence| !has(&store, *sequence)).collect::<Vec<_>>(), [7]);
+        let rotten = store.get(TABLE, b"key009").unwrap();
+        assert_eq!(store.read_whole(&rotten).await, Err(ReadError::Corrupt));
+    });
+}
+
+#[test]
+fn rot_in_the_last_entry_counts_as_damage_once_the_drive_has_been_idle() {
+    for (idle_ms, noticed) in [(0, false), (1000, true)] {
+        sim::run(0, async move {
+            let drive = formatted(2 << 20).await;
+            let store = try_open(&drive).await.unwrap();
+            put(&store, 1, 20).await.unwrap();
+            put(&store, 2, 20).await.unwrap();
+            sleep(Duration::from_millis(idle_ms)).await;
+            drive.flip_bit(find(&drive, b"key002"));
+            let store = reopen(store, &drive).await;
+            assert_eq!(
+                (has(&store, 1), has(&store, 2), store.damage() != 0),
+                (true, false, noticed)
+            );
+        });
+    }
+}
+
+#[test]
+fn no_sector_is_written_twice_and_restarts_cost_no_segment() {
+    sim::run(0, async {
+        let drive = formatted(2 << 20).await;
+        let mut store = try_open(&drive).await.unwrap();
+        for sequence in 1..=20 {
+            put(&store, sequence, 100).await.unwrap();
+            store = reopen(store, &drive).await;
+        }
+        assert!(store.usage().used_bytes < SEGMENT_BYTES.into());
+        let mut writes = drive.written();
+        writes.sort_by_key(|write| write.start);
+        assert!(writes.is_sorted_by(|a, b| a.end <= b.start));
+    });
+}
+
+#[test]
+fn a_failed_flush_retires_the_drive() {
+    sim::run(0, async {
+        let drive = formatted(2 << 20).await;
+        let store = try_open(&drive).await.unwrap();
+        drive.set_faults(Faults { flush_error: 1, ..Faults::default() });
+        assert_eq!(put(&store, 1, 10).await, Err(WriteError::Retired));
+        drive.set_faults(Faults::default());
+        assert_eq!(put(&store, 2, 10).await, Err(WriteError::Retired));
+        assert!(!has(&store, 1) && store.retired().await.contains("a write failed"));
+    });
+}
+
+#[test]
+fn a_full_drive_still_reads_restarts_and_deletes() {
+    sim::run(0, async {
+        let drive = formatted(2 << 20).await;
+        let store = try_open(&drive).await.unwrap();
+        assert_eq!(put(&store, 1, SEGMENT_BYTES as usize).await, Err(WriteError::TooLarge));
+        let mut sequence = 1;
+        while put(&store, sequence, 50_000).await != Err(WriteError::Full) {
+            sequence += 1;
+        }
+        let store = reopen(store, &drive).await;
+        let first = store.get(TABLE, b"key001").unwrap();
+        assert_eq!(store.read_whole(&first).await.unwrap(), value(1, 50_000));
+        store.append(&entry(sequence, [("key001".into(), None)]), Urgency::Deletion).await.unwrap();
+        assert!(!store.get(TABLE, b"key001").unwrap().is_live());
+    });
+}
+
+#[test]
+fn an_entry_is_hidden_until_it_is_published() {
+    sim::run(0, async {
+        let store = try_open(&formatted(2 << 20).await).await.unwrap();
+        let entry = entry(1, [("key001".into(), Some(value(1, 10)))]);
+        let staged = store.append(&entry, Urgency::NewData).await.unwrap();
+        assert!(!has(&store, 1) && store.digest(TABLE, 0..=u64::MAX) == 0);
+        drop(staged);
+        assert!(has(&store, 1) && store.digest(TABLE, 0..=u64::MAX) != 0);
+    });
+}
+
+#[test]
+fn a_drive_is_identified_by_any_superblock_copy_and_refused_otherwise() {
+    sim::run(0, async {
+        let identify = async |drive: &SimDrive| Superblock::read(&*drive.open().unwrap()).await;
+        for size in [0, 512, 2 << 20] {
+            assert!(matches!(identify(&SimDrive::new("d", size)).await, Err(IdentifyError::Blank)));
+        }
+        let drive = formatted(2 << 20).await;
+        let mut sector = drive.contents(0..512);
+        for copy in drive.written() {
+            assert!(identify(&drive).await.is_ok());
+            drive.flip_bit(copy.start + 20);
+        }
+        assert!(matches!(identify(&drive).await, Err(IdentifyError::OtherData)));
+
+        sector[8] = 9;
+        let sum = scree_codec::checksum(&sector[..504]);
+        sector[504..].copy_from_slice(&sum.to_le_bytes());
+        drive.overwrite(0, &sector);
+        assert!(matches!(identify(&drive).await, Err(IdentifyError::UnknownVersion(9))));
+    });
+}
