@@ -191,3 +191,6 @@ fn is_valid_name(name: &str) -> bool {
         && name.split('.').all(is_label)
         && name.parse::<std::net::Ipv4Addr>().is_err()
 }
+
+#[cfg(test)]
+mod tests;
