@@ -126,9 +126,9 @@ impl Index {
         let dead = with_tombstones.then(|| table.dead.range::<[u8], _>(bounds));
         let mut dead = dead.into_iter().flatten().peekable();
         let mut merged = std::iter::from_fn(|| {
-            let is_next =
-                |tombstone: &(&Box<[u8]>, _)| live.peek().is_none_or(|(key, _)| tombstone.0 < key);
-            dead.next_if(is_next).or_else(|| live.next())
+            let next_live = live.peek().map(|(key, _)| *key);
+            dead.next_if(|(key, _)| next_live.is_none_or(|live| *key < live))
+                .or_else(|| live.next())
         });
         merged.try_for_each(|(key, slot)| visit(key, slot)).break_value()
     }

@@ -1,1 +1,23 @@
+//! What clients and drives agree on: the map, placement, names, messages and stripes.
+//!
+//! Nothing here touches a drive or a socket; requests leave through a [`Transport`].
 
+#![forbid(unsafe_code)]
+
+pub mod key;
+mod listing;
+mod map;
+mod message;
+mod placement;
+mod record;
+pub mod stripe;
+
+pub use listing::{After, ListQuery, Listed, Page, Scope};
+pub use map::{Drive, DriveId, Group, GroupId, Map, MapView, Pool, PoolId};
+pub use message::{Attempt, Fault, FragmentId, Request, RequestId, Response, Transport};
+pub use placement::Layout;
+pub use record::{
+    Batch, CHUNK_BYTES, Change, ChunkId, ChunkRun, Expect, LOCATOR_BYTES_MAX, Name, Record,
+    SUMMARY_BYTES_MAX, VALUE_BYTES_MAX,
+};
+pub use scree_store::{Epoch, Stamp};

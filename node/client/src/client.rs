@@ -1,0 +1,191 @@
+//! Finding a request's drive, and trying again while the map changes.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use scree_io::{random, timeout};
+use scree_protocol::{
+    Attempt, DriveId, Fault, Group, Map, MapView, PoolId, Request, RequestId, Response, Transport,
+    key,
+};
+
+use crate::budget::Budget;
+use crate::{
+    Batch, ChunkReader, ChunkRun, ChunkWriter, Error, ListQuery, Name, Page, Permit, Record, Scope,
+    Stamp,
+};
+
+/// How long a request waits out a failover.
+const PATIENCE: Duration = Duration::from_secs(10);
+const BACKOFF_MIN: Duration = Duration::from_millis(1);
+const BACKOFF_MAX: Duration = Duration::from_millis(100);
+
+#[derive(Clone)]
+pub struct Client(pub(crate) Rc<Shared>);
+
+pub(crate) struct Shared {
+    pub transport: Rc<dyn Transport>,
+    pub budget: Budget,
+    pub pool: PoolId,
+    id: u64,
+    next_number: Cell<u64>,
+    outstanding: RefCell<BTreeSet<u64>>,
+}
+
+impl Client {
+    /// `memory_bytes` bounds the buffers that this client's requests hold together.
+    pub fn new(transport: Rc<dyn Transport>, memory_bytes: usize) -> Self {
+        Self(Rc::new(Shared {
+            transport,
+            budget: Budget::new(memory_bytes),
+            pool: PoolId::DEFAULT,
+            id: random(),
+            next_number: Cell::new(0),
+            outstanding: RefCell::default(),
+        }))
+    }
+
+    /// Waits until the budget allows the caller to hold `bytes` more.
+    pub async fn reserve(&self, bytes: usize) -> Result<Permit, Error> {
+        self.0.budget.reserve(bytes).await
+    }
+
+    pub async fn get(
+        &self,
+        locator: &Bytes,
+        name: &Name,
+    ) -> Result<Option<(Stamp, Record)>, Error> {
+        let (pool, hash) = (self.0.pool, key::hash(locator));
+        self.persist(async |map| {
+            let request = Request::Get { pool, locator: locator.clone(), name: name.clone() };
+            match self.0.transport.call(self.group(map, hash)?.primary, request).await? {
+                Response::Record(record) => Ok(record),
+                _ => Err(Fault::Interrupted),
+            }
+        })
+        .await
+    }
+
+    /// Returns once the batch is durable, with the stamp of the records it put.
+    pub async fn commit(&self, batch: Batch) -> Result<Stamp, Error> {
+        let (pool, hash) = (self.0.pool, key::hash(&batch.locator));
+        let ticket = Ticket::take(&self.0);
+        let mut attempt = Attempt::First;
+        self.persist(async |map| {
+            let group = self.group(map, hash)?;
+            let request = Request::Commit { pool, id: ticket.id(), attempt, batch: batch.clone() };
+            match self.0.transport.call(group.primary, request).await {
+                Ok(Response::Committed(stamp)) => Ok(stamp),
+                Ok(_) | Err(Fault::Interrupted) => {
+                    if attempt == Attempt::First {
+                        attempt = Attempt::RetrySince(group.epoch);
+                    }
+                    Err(Fault::Interrupted)
+                }
+                Err(fault) => Err(fault),
+            }
+        })
+        .await
+    }
+
+    /// One page, ordered by locator and then suffix.
+    pub async fn list(&self, mut query: ListQuery) -> Result<Page, Error> {
+        query.limit = query.limit.min(ListQuery::LIMIT_MAX);
+        let pool = self.0.pool;
+        self.persist(async |map| {
+            let only = match &query.scope {
+                Scope::Locator { locator, .. } => map.group_of(pool, key::hash(locator)),
+                Scope::Prefix { .. } => None,
+            };
+            let mut primaries = BTreeMap::<DriveId, Vec<u32>>::new();
+            for (id, group) in map.groups() {
+                if id.pool == pool && only.is_none_or(|only| only == id) {
+                    primaries.entry(group.primary).or_default().push(id.index);
+                }
+            }
+            let query = &query;
+            let pages = primaries.into_iter().map(|(drive, groups)| async move {
+                let request = Request::List { pool, groups, query: query.clone() };
+                match self.0.transport.call(drive, request).await? {
+                    Response::Page(page) => Ok(page),
+                    _ => Err(Fault::Interrupted),
+                }
+            });
+            Ok(Page::merge(try_join_all(pages).await?, query.limit))
+        })
+        .await
+    }
+
+    /// Starts a run of chunks. Only records of `owner`, a locator, may list it.
+    pub fn write_chunks(&self, owner: Bytes) -> ChunkWriter {
+        ChunkWriter::new(self.clone(), owner)
+    }
+
+    /// Reads `range` of the runs laid end to end.
+    pub fn read_chunks(&self, runs: Vec<ChunkRun>, range: Range<u64>) -> ChunkReader {
+        ChunkReader::new(self.clone(), runs, range)
+    }
+
+    fn group<'m>(&self, map: &'m Map, hash: u64) -> Result<&'m Group, Fault> {
+        map.group_of(self.0.pool, hash).and_then(|id| map.group(id)).ok_or(Fault::NotServing)
+    }
+
+    /// Repeats `attempt` under the latest map until its outcome is final or patience runs out.
+    pub(crate) async fn persist<T>(
+        &self,
+        mut attempt: impl AsyncFnMut(&Map) -> Result<T, Fault>,
+    ) -> Result<T, Error> {
+        let attempts = async {
+            let mut backoff = BACKOFF_MIN;
+            loop {
+                let outcome = match self.0.transport.map() {
+                    MapView::Known(map) => attempt(&map).await,
+                    MapView::Starting => Err(Fault::NotServing),
+                    MapView::Lost => return Err(Error::Unavailable),
+                };
+                match outcome {
+                    Ok(value) => return Ok(value),
+                    Err(Fault::NotServing | Fault::Interrupted | Fault::StaleEpoch) => {}
+                    Err(Fault::Forgotten) => return Err(Error::Unavailable),
+                    Err(Fault::Conflict) => return Err(Error::Conflict),
+                    Err(Fault::Corrupt | Fault::Missing) => return Err(Error::Corrupt),
+                    Err(Fault::Full) => return Err(Error::Full),
+                    Err(Fault::TooLarge) => return Err(Error::TooLarge),
+                }
+                self.0.transport.map_change(backoff).await;
+                backoff = (backoff * 2).min(BACKOFF_MAX);
+            }
+        };
+        timeout(PATIENCE, attempts).await.unwrap_or(Err(Error::Unavailable))
+    }
+}
+
+/// A request's number, outstanding until dropped.
+struct Ticket<'a> {
+    client: &'a Shared,
+    number: u64,
+}
+
+impl<'a> Ticket<'a> {
+    fn take(client: &'a Shared) -> Self {
+        let number = client.next_number.replace(client.next_number.get() + 1);
+        client.outstanding.borrow_mut().insert(number);
+        Self { client, number }
+    }
+
+    fn id(&self) -> RequestId {
+        let done_below = self.client.outstanding.borrow().first().copied().unwrap_or(self.number);
+        RequestId { client: self.client.id, number: self.number, done_below }
+    }
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        self.client.outstanding.borrow_mut().remove(&self.number);
+    }
+}

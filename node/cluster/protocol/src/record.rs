@@ -1,0 +1,147 @@
+//! Records, the chunks they list, and the batches that change them.
+
+use bytes::{Buf, BufMut, Bytes};
+use serde::{Deserialize, Serialize};
+
+use crate::{PoolId, Stamp};
+
+/// Every chunk of a run but the last has this size.
+pub const CHUNK_BYTES: usize = 4 << 20;
+pub const LOCATOR_BYTES_MAX: usize = 2048;
+pub const SUMMARY_BYTES_MAX: usize = 64;
+pub const VALUE_BYTES_MAX: usize = 1 << 20;
+
+const SUFFIX_BYTES_MAX: usize = 1024;
+const BATCH_STEPS_MAX: usize = 16_384;
+const BATCH_BYTES_MAX: usize = 2 << 20;
+const RUN_BYTES: usize = 26;
+
+/// Names one record among those of a locator.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Name {
+    /// Each family is listed apart from the others. Family 0 is the cluster's own.
+    pub family: u8,
+    pub suffix: Bytes,
+}
+
+impl Name {
+    pub fn new(family: u8, suffix: impl Into<Bytes>) -> Self {
+        Self { family, suffix: suffix.into() }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    /// Kept in memory, and returned by listings without reading a drive.
+    pub summary: Bytes,
+    /// The chunks that this record keeps alive.
+    pub chunks: Vec<ChunkRun>,
+    pub value: Bytes,
+}
+
+/// Consecutive chunks written as one stream, so that a record stays small whatever their number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ChunkRun {
+    pub pool: PoolId,
+    pub id: u128,
+    /// In bytes, over all its chunks.
+    pub len: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct ChunkId {
+    pub pool: PoolId,
+    pub run: u128,
+    pub index: u32,
+}
+
+impl ChunkId {
+    pub fn to_bytes(self) -> [u8; 20] {
+        let mut bytes = [0; 20];
+        bytes[..16].copy_from_slice(&self.run.to_be_bytes());
+        bytes[16..].copy_from_slice(&self.index.to_be_bytes());
+        bytes
+    }
+
+    pub fn hash(self) -> u64 {
+        scree_codec::checksum(&self.to_bytes())
+    }
+}
+
+impl Record {
+    /// The chunks and the value as a drive stores them; the summary is kept beside this.
+    pub fn encode_body(&self) -> Bytes {
+        let mut body = Vec::with_capacity(self.body_len());
+        body.put_u32_le(self.chunks.len() as u32);
+        for run in &self.chunks {
+            body.put_u16_le(run.pool.0);
+            body.put_u128_le(run.id);
+            body.put_u64_le(run.len);
+        }
+        body.put_slice(&self.value);
+        body.into()
+    }
+
+    pub fn decode(summary: Bytes, mut body: Bytes) -> Option<Self> {
+        let count = body.try_get_u32_le().ok()?;
+        let mut run = || {
+            let pool = PoolId(body.try_get_u16_le().ok()?);
+            Some(ChunkRun {
+                pool,
+                id: body.try_get_u128_le().ok()?,
+                len: body.try_get_u64_le().ok()?,
+            })
+        };
+        let chunks = (0..count).map(|_| run()).collect::<Option<_>>()?;
+        Some(Self { summary, chunks, value: body })
+    }
+
+    fn body_len(&self) -> usize {
+        4 + self.chunks.len() * RUN_BYTES + self.value.len()
+    }
+}
+
+/// Changes to the records of one locator: all are made, if all conditions hold, or none.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Batch {
+    pub locator: Bytes,
+    pub conditions: Vec<(Name, Expect)>,
+    /// Of two changes to one record, the later counts.
+    pub changes: Vec<Change>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Expect {
+    Absent,
+    Present,
+    /// Present with this stamp. Repair may raise a stamp and leave the value as it is.
+    At(Stamp),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Change {
+    Put(Name, Record),
+    Delete(Name),
+    /// Deletes each record of the family whose suffix starts with this one.
+    DeletePrefix(Name),
+}
+
+impl Batch {
+    pub fn is_within_limits(&self) -> bool {
+        let mut names =
+            self.conditions.iter().map(|(name, _)| name).chain(self.changes.iter().map(
+                |(Change::Put(name, _) | Change::Delete(name) | Change::DeletePrefix(name))| name,
+            ));
+        let mut bytes = 0;
+        let records_fit = self.changes.iter().all(|change| {
+            let Change::Put(_, record) = change else { return true };
+            bytes += record.body_len();
+            record.summary.len() <= SUMMARY_BYTES_MAX && record.value.len() <= VALUE_BYTES_MAX
+        });
+        records_fit
+            && bytes <= BATCH_BYTES_MAX
+            && self.locator.len() <= LOCATOR_BYTES_MAX
+            && self.conditions.len().max(self.changes.len()) <= BATCH_STEPS_MAX
+            && names.all(|name| name.suffix.len() <= SUFFIX_BYTES_MAX)
+    }
+}

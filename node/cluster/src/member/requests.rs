@@ -1,0 +1,180 @@
+//! The requests a group has applied, so that a retry is applied once.
+//!
+//! Each request says which of its client's earlier ones are done with, so a group remembers
+//! little more than what is in flight.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use bytes::{Buf, BufMut, Bytes};
+use scree_protocol::{Attempt, Epoch, Fault, PoolId, RequestId, Stamp};
+use scree_store::Label;
+use serde::{Deserialize, Serialize};
+
+use super::tables;
+
+const CLIENTS_MAX: usize = 1024;
+
+/// A client that has written nothing for this many epochs is taken to be gone.
+const EPOCHS_MAX: u32 = 16;
+
+pub(crate) fn to_note(id: RequestId) -> Bytes {
+    let mut note = Vec::with_capacity(24);
+    [id.client, id.number, id.done_below].into_iter().for_each(|field| note.put_u64_le(field));
+    note.into()
+}
+
+pub(crate) fn from_note(mut note: &[u8]) -> Option<RequestId> {
+    let mut field = || note.try_get_u64_le().ok();
+    Some(RequestId { client: field()?, number: field()?, done_below: field()? })
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Requests {
+    clients: BTreeMap<u64, Client>,
+    /// Requests applied in this epoch or before may have been dropped.
+    forgotten: Option<Epoch>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+struct Client {
+    done_below: u64,
+    latest: Stamp,
+    applied: Vec<(u64, Stamp)>,
+}
+
+impl Client {
+    fn prune(&mut self, done_below: u64, latest: Stamp) {
+        self.done_below = self.done_below.max(done_below);
+        self.latest = self.latest.max(latest);
+        self.applied.retain(|(number, _)| *number >= self.done_below);
+    }
+}
+
+impl Requests {
+    pub fn lost_until(epoch: Epoch) -> Self {
+        Self { clients: BTreeMap::new(), forgotten: Some(epoch) }
+    }
+
+    /// The request's stamp if it has been applied, and `None` if it certainly has not.
+    pub fn outcome(&self, id: RequestId, attempt: Attempt) -> Result<Option<Stamp>, Fault> {
+        if let Some(client) = self.clients.get(&id.client) {
+            if id.number < client.done_below {
+                return Err(Fault::Forgotten);
+            }
+            if let Some((_, stamp)) = client.applied.iter().find(|(number, _)| *number == id.number)
+            {
+                return Ok(Some(*stamp));
+            }
+        }
+        match attempt {
+            Attempt::RetrySince(epoch) if self.forgotten >= Some(epoch) => Err(Fault::Forgotten),
+            _ => Ok(None),
+        }
+    }
+
+    pub fn record(&mut self, id: RequestId, stamp: Stamp) {
+        let client = self.clients.entry(id.client).or_default();
+        client.applied.push((id.number, stamp));
+        client.prune(id.done_below, stamp);
+        if self.clients.len() > CLIENTS_MAX {
+            self.forget_while(|clients, _| clients > CLIENTS_MAX);
+        }
+    }
+
+    pub fn merge(&mut self, other: Self) {
+        self.forgotten = self.forgotten.max(other.forgotten);
+        for (id, theirs) in other.clients {
+            let client = self.clients.entry(id).or_default();
+            client.applied.extend(theirs.applied);
+            client.applied.sort_unstable();
+            client.applied.dedup();
+            client.prune(theirs.done_below, theirs.latest);
+        }
+    }
+
+    /// The batch with this stamp has been undone.
+    pub fn withdraw(&mut self, stamp: Stamp) {
+        self.clients.values_mut().for_each(|client| client.applied.retain(|(_, at)| *at != stamp));
+    }
+
+    pub fn forget_idle(&mut self, now: Epoch) {
+        self.forget_while(|clients, idlest| clients > CLIENTS_MAX || idlest.0 + EPOCHS_MAX < now.0);
+    }
+
+    fn forget_while(&mut self, too_much: impl Fn(usize, Epoch) -> bool) {
+        while let Some((&id, idlest)) = self.clients.iter().min_by_key(|(_, client)| client.latest)
+            && too_much(self.clients.len(), idlest.latest.epoch)
+        {
+            self.forgotten = self.forgotten.max(Some(idlest.latest.epoch));
+            self.clients.remove(&id);
+        }
+    }
+}
+
+/// The requests in a drive's log that their clients may still retry.
+#[derive(Default)]
+pub(crate) struct Replayed(BTreeMap<u64, BTreeMap<u64, (RequestId, Label)>>);
+
+impl Replayed {
+    pub fn add(&mut self, label: &Label, note: &[u8]) {
+        let is_record = label.table == tables::records(PoolId(label.table.pool));
+        if let Some(id) = from_note(note).filter(|_| is_record) {
+            let open = self.0.entry(id.client).or_default();
+            open.insert(id.number, (id, *label));
+            while let Some(done) = open.first_entry().filter(|first| *first.key() < id.done_below) {
+                done.remove();
+            }
+        }
+    }
+
+    /// Those of one group, from epoch `since` on.
+    pub fn of(&self, pool: PoolId, hashes: &RangeInclusive<u64>, since: Epoch) -> Requests {
+        let mut requests = Requests::default();
+        for (id, label) in self.0.values().flat_map(BTreeMap::values) {
+            if label.table.pool == pool.0
+                && hashes.contains(&label.hash)
+                && label.stamp.epoch >= since
+            {
+                requests.record(*id, label.stamp);
+            }
+        }
+        requests
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn id(client: u64, number: u64, done_below: u64) -> RequestId {
+        RequestId { client, number, done_below }
+    }
+
+    fn stamp(epoch: u32, sequence: u64) -> Stamp {
+        Stamp { epoch: Epoch(epoch), sequence }
+    }
+
+    #[test]
+    fn a_retry_finds_its_stamp_and_a_late_duplicate_is_refused() {
+        let (mut requests, retry) = (Requests::default(), Attempt::RetrySince(Epoch(1)));
+        requests.record(id(1, 5, 5), stamp(1, 9));
+        assert_eq!(requests.outcome(id(1, 5, 5), retry), Ok(Some(stamp(1, 9))));
+        assert_eq!(requests.outcome(id(1, 6, 5), retry), Ok(None));
+        requests.record(id(1, 6, 6), stamp(1, 10));
+        assert_eq!(requests.outcome(id(1, 5, 5), retry), Err(Fault::Forgotten));
+    }
+
+    #[test]
+    fn what_was_dropped_for_room_is_never_taken_for_unapplied() {
+        let mut requests = Requests::default();
+        for client in 0..=CLIENTS_MAX as u64 {
+            requests.record(id(client, 0, 0), stamp(3, client));
+        }
+        assert_eq!(requests.clients.len(), CLIENTS_MAX);
+        let outcome = |attempt| requests.outcome(id(0, 0, 0), attempt);
+        assert_eq!(outcome(Attempt::RetrySince(Epoch(3))), Err(Fault::Forgotten));
+        assert_eq!(outcome(Attempt::RetrySince(Epoch(4))), Ok(None));
+        assert_eq!(outcome(Attempt::First), Ok(None));
+    }
+}

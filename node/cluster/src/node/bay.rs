@@ -1,0 +1,127 @@
+//! The life of one configured drive: opened, serving, retired, and perhaps back.
+
+use std::pin::pin;
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_util::future::{Either, select};
+use scree_io::{Device, DriveSource, OpenError, Task, now, sleep};
+use scree_protocol::{MapView, PoolId};
+use scree_store::{IdentifyError, Superblock};
+
+use super::router::Router;
+use crate::DriveState;
+use crate::member::Member;
+use crate::primary::lead_groups;
+
+const REPORT_INTERVAL: Duration = Duration::from_millis(250);
+const LOOK_AGAIN: Duration = Duration::from_secs(1);
+
+/// A killed process keeps its drives locked until its last writes have completed.
+const LOCK_WAIT_MAX: Duration = Duration::from_secs(3);
+
+struct Trouble {
+    state: DriveState,
+    problem: String,
+    next: Next,
+}
+
+#[derive(PartialEq)]
+enum Next {
+    LookAgain,
+    LeaveAlone,
+    /// Another process, or another bay, has this drive. At a start that stops the node.
+    Contested,
+}
+
+fn trouble(state: DriveState, problem: impl ToString, next: Next) -> Trouble {
+    Trouble { state, problem: problem.to_string(), next }
+}
+
+pub(super) async fn run(router: Rc<Router>, bay: usize) {
+    let board = router.board();
+    let mut starting = true;
+    loop {
+        let trouble = match open(&router, bay).await {
+            Ok(member) => serve(&router, bay, Rc::new(member)).await,
+            Err(trouble) => trouble,
+        };
+        if std::mem::take(&mut starting) && trouble.next == Next::Contested {
+            // The bay stays "opening", so that the map is not changed before the process exits.
+            return board.note_refusal(bay, &trouble.problem);
+        }
+        board.note_trouble(bay, trouble.state, trouble.problem);
+        router.set_member(bay, None).await;
+        if trouble.next == Next::LeaveAlone {
+            return;
+        }
+        sleep(LOOK_AGAIN).await;
+    }
+}
+
+pub(super) async fn lock(source: &dyn DriveSource) -> Result<Rc<dyn Device>, OpenError> {
+    let began = now();
+    loop {
+        match source.open() {
+            Err(OpenError::InUse) if now() - began < LOCK_WAIT_MAX => {
+                sleep(Duration::from_millis(20)).await
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
+async fn open(router: &Rc<Router>, bay: usize) -> Result<Member, Trouble> {
+    let node = &router.node.0;
+    let device = lock(&*node.drives[bay]).await.map_err(|error| match error {
+        OpenError::Missing => trouble(DriveState::Missing, error, Next::LookAgain),
+        OpenError::InUse => trouble(DriveState::Refused, error, Next::Contested),
+        _ => trouble(DriveState::Refused, error, Next::LookAgain),
+    })?;
+    let superblock = Superblock::read(&*device).await.map_err(|error| match error {
+        IdentifyError::Io(_) => trouble(DriveState::Failed, error, Next::LookAgain),
+        // A file that is being copied back is short at first.
+        IdentifyError::Shrunk { .. } | IdentifyError::Blank => {
+            trouble(DriveState::Refused, error, Next::LookAgain)
+        }
+        _ => trouble(DriveState::Refused, error, Next::LeaveAlone),
+    })?;
+    if superblock.cluster != node.cluster {
+        let problem = format!("belongs to another cluster ({})", superblock.cluster);
+        return Err(trouble(DriveState::Refused, problem, Next::LeaveAlone));
+    }
+    if let Err(other) = node.board.claim(bay, superblock.drive) {
+        let problem = format!("is a copy of {other}: list only the one that was used last");
+        return Err(trouble(DriveState::Refused, problem, Next::Contested));
+    }
+    let member = Member::open(device, superblock, router.clone()).await;
+    member.map_err(|error| {
+        trouble(DriveState::Failed, format!("cannot be flushed: {error}"), Next::LookAgain)
+    })
+}
+
+/// Returns when the drive has been retired.
+async fn serve(router: &Router, bay: usize, member: Rc<Member>) -> Trouble {
+    router.board().note_up(bay, member.store.damage() != 0);
+    router.set_member(bay, Some(member.clone())).await;
+    let _leading = Task::spawn(lead_groups(member.clone()));
+    let mut retired = pin!(member.store.retired());
+    loop {
+        router.board().note_usage(bay, member.store.usage(), has_narrow_stripes(router, &member));
+        let pause = select(sleep(REPORT_INTERVAL), Box::pin(router.changed()));
+        if let Either::Left((reason, _)) = select(retired.as_mut(), pause).await {
+            return if member.store.is_attached() {
+                // It is not trusted again before an operator restarts the node.
+                trouble(DriveState::Failed, format!("retired: {reason}"), Next::LeaveAlone)
+            } else {
+                trouble(DriveState::Missing, OpenError::Missing, Next::LookAgain)
+            };
+        }
+    }
+}
+
+fn has_narrow_stripes(router: &Router, member: &Member) -> bool {
+    let MapView::Known(map) = router.map_view() else { return false };
+    let mut pools = map.pools.iter().zip(0..);
+    pools.any(|(pool, id)| member.codings(PoolId(id)).iter().any(|coding| *coding != pool.coding))
+}

@@ -1,0 +1,214 @@
+//! Carrying calls to the core that owns a drive, and the map to every core.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::LocalBoxFuture;
+use rustc_hash::FxHashMap;
+use scree_io::{spawn, timeout, yield_now};
+use scree_protocol::{DriveId, Fault, MapView, Request, Response, Transport};
+use tokio::sync::{Notify, oneshot};
+
+use super::Node;
+use super::board::Board;
+use crate::call::{Answer, Call, Proposal};
+use crate::coordinator::Inbox;
+use crate::member::Member;
+
+pub(super) const COORDINATOR_CORE: usize = 0;
+
+const ENVELOPES_PER_TURN: usize = 256;
+
+#[derive(Default)]
+pub(crate) struct View {
+    pub map: MapView,
+    /// By drive id.
+    pub bays: Vec<Option<usize>>,
+}
+
+pub(super) enum Envelope {
+    Errand { from: usize, ticket: u64, errand: Errand },
+    Reply { ticket: u64, outcome: Result<Answer, Fault> },
+    View(Arc<View>),
+    DriveChange,
+}
+
+pub(super) enum Errand {
+    Call { bay: usize, call: Call },
+    Propose(Proposal),
+}
+
+pub(crate) struct Router {
+    pub(super) node: Node,
+    core: usize,
+    view: RefCell<Arc<View>>,
+    view_changed: Notify,
+    /// By bay; only this core's are ever set.
+    members: RefCell<Vec<Option<Rc<Member>>>>,
+    awaited: RefCell<FxHashMap<u64, oneshot::Sender<Result<Answer, Fault>>>>,
+    last_ticket: Cell<u64>,
+    /// Used on the coordinator's core.
+    pub inbox: Inbox,
+}
+
+/// Runs `work` in a task of its own, so that it finishes even if the caller gives up.
+pub(crate) async fn to_the_end<T: 'static>(
+    work: impl Future<Output = Result<T, Fault>> + 'static,
+) -> Result<T, Fault> {
+    let (done, outcome) = oneshot::channel();
+    spawn(async move { drop(done.send(work.await)) });
+    outcome.await.unwrap_or(Err(Fault::Interrupted))
+}
+
+impl Router {
+    pub(super) fn new(node: Node, core: usize) -> Self {
+        Self {
+            members: RefCell::new(vec![None; node.0.drives.len()]),
+            node,
+            core,
+            view: RefCell::default(),
+            view_changed: Notify::new(),
+            awaited: RefCell::default(),
+            last_ticket: Cell::new(0),
+            inbox: Inbox::default(),
+        }
+    }
+
+    pub fn board(&self) -> &Board {
+        &self.node.0.board
+    }
+
+    pub fn map_view(&self) -> MapView {
+        self.view.borrow().map.clone()
+    }
+
+    /// Returns at the first change of the map after this call.
+    pub fn changed(&self) -> impl Future<Output = ()> {
+        self.view_changed.notified()
+    }
+
+    pub async fn call(&self, drive: DriveId, call: Call) -> Result<Answer, Fault> {
+        let bay = self.view.borrow().bays.get(drive.0 as usize).copied().flatten();
+        self.call_bay(bay.ok_or(Fault::NotServing)?, call).await
+    }
+
+    pub async fn call_bay(&self, bay: usize, call: Call) -> Result<Answer, Fault> {
+        let core = self.node.core_of(bay);
+        if core != self.core {
+            return self.ask(core, Errand::Call { bay, call }).await;
+        }
+        let only_reads = matches!(
+            call,
+            Call::Client(Request::Get { .. } | Request::ReadFragment { .. }) | Call::Scan { .. }
+        );
+        let answer = self.answer(bay, call);
+        if only_reads { answer.await } else { to_the_end(answer).await }
+    }
+
+    /// The calling core has the new map by the time this returns.
+    pub async fn propose(&self, proposal: Proposal) -> Result<(), Fault> {
+        if self.core == COORDINATOR_CORE {
+            return self.inbox.propose(proposal).await;
+        }
+        self.ask(COORDINATOR_CORE, Errand::Propose(proposal)).await.map(drop)
+    }
+
+    pub async fn publish(&self, view: View) {
+        let view = Arc::new(view);
+        self.board().note_map(view.map.clone());
+        self.adopt(view.clone());
+        for core in (0..self.node.0.mailboxes.len()).filter(|core| *core != self.core) {
+            self.post(core, Envelope::View(view.clone())).await;
+        }
+    }
+
+    pub(super) async fn set_member(&self, bay: usize, member: Option<Rc<Member>>) {
+        self.members.borrow_mut()[bay] = member;
+        self.post(COORDINATOR_CORE, Envelope::DriveChange).await;
+    }
+
+    pub(super) fn members(&self) -> Vec<Rc<Member>> {
+        self.members.borrow().iter().flatten().cloned().collect()
+    }
+
+    pub(super) fn remove_members(&self) {
+        self.members.borrow_mut().fill(None);
+    }
+
+    /// Never waits to send, so two full mailboxes cannot block each other.
+    pub(super) async fn receive(self: Rc<Self>) {
+        loop {
+            for _ in 0..ENVELOPES_PER_TURN {
+                match self.node.0.mailboxes[self.core].recv().await {
+                    Envelope::Errand { from, ticket, errand } => {
+                        spawn(self.clone().run(from, ticket, errand))
+                    }
+                    Envelope::Reply { ticket, outcome } => {
+                        let waiter = self.awaited.borrow_mut().remove(&ticket);
+                        drop(waiter.map(|waiter| waiter.send(outcome)));
+                    }
+                    Envelope::View(view) => self.adopt(view),
+                    Envelope::DriveChange => self.inbox.note_drive_change(),
+                }
+            }
+            yield_now().await;
+        }
+    }
+
+    async fn run(self: Rc<Self>, from: usize, ticket: u64, errand: Errand) {
+        let outcome = match errand {
+            Errand::Call { bay, call } => self.answer(bay, call).await,
+            Errand::Propose(proposal) => self.inbox.propose(proposal).await.map(|()| Answer::Done),
+        };
+        self.post(from, Envelope::Reply { ticket, outcome }).await;
+    }
+
+    fn answer(&self, bay: usize, call: Call) -> LocalBoxFuture<'static, Result<Answer, Fault>> {
+        let member = self.members.borrow()[bay].clone();
+        Box::pin(async move { member.ok_or(Fault::NotServing)?.answer(call).await })
+    }
+
+    async fn ask(&self, core: usize, errand: Errand) -> Result<Answer, Fault> {
+        self.last_ticket.update(|last| last + 1);
+        let ticket = self.last_ticket.get();
+        self.post(core, Envelope::Errand { from: self.core, ticket, errand }).await;
+        // The reply is taken on this core, so it cannot come before the next line.
+        let (waiter, reply) = oneshot::channel();
+        self.awaited.borrow_mut().insert(ticket, waiter);
+        reply.await.unwrap_or(Err(Fault::Interrupted))
+    }
+
+    async fn post(&self, core: usize, envelope: Envelope) {
+        self.node.0.mailboxes[core].send(envelope).await;
+    }
+
+    fn adopt(&self, view: Arc<View>) {
+        self.view.replace(view);
+        self.view_changed.notify_waiters();
+    }
+}
+
+impl Transport for Router {
+    fn map(&self) -> MapView {
+        self.map_view()
+    }
+
+    fn map_change(&self, limit: Duration) -> LocalBoxFuture<'_, ()> {
+        Box::pin(async move { timeout(limit, self.changed()).await.unwrap_or(()) })
+    }
+
+    fn call(
+        &self,
+        drive: DriveId,
+        request: Request,
+    ) -> LocalBoxFuture<'_, Result<Response, Fault>> {
+        Box::pin(async move {
+            match Router::call(self, drive, Call::Client(request)).await? {
+                Answer::Client(response) => Ok(response),
+                _ => Err(Fault::Interrupted),
+            }
+        })
+    }
+}

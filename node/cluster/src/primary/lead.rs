@@ -1,0 +1,128 @@
+//! The life of a group at its primary: form a term, serve it, move members, and again.
+
+use std::collections::BTreeMap;
+use std::pin::pin;
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::{Either, select};
+use scree_io::{Class, Task, sleep, timeout};
+use scree_protocol::{DriveId, GroupId, MapView};
+
+use super::decide::{self, Step};
+use super::{Term, catch_up, form};
+use crate::call::Proposal;
+use crate::member::Member;
+
+const BACKOFF_MIN: Duration = Duration::from_millis(5);
+const BACKOFF_MAX: Duration = Duration::from_secs(2);
+
+/// Keeps a task running for each group that the map gives this member to lead.
+pub(crate) async fn lead_groups(member: Rc<Member>) {
+    let mut tasks = BTreeMap::<GroupId, Task<()>>::new();
+    loop {
+        tasks.retain(|_, task| task.now_or_never().is_none());
+        if let MapView::Known(map) = member.router.map_view() {
+            for (id, _) in map.groups().filter(|(id, _)| member.leads(*id)) {
+                tasks.entry(id).or_insert_with(|| Task::spawn(lead(member.clone(), id)));
+            }
+        }
+        member.router.changed().await;
+    }
+}
+
+impl Member {
+    fn leads(&self, id: GroupId) -> bool {
+        let MapView::Known(map) = self.router.map_view() else { return false };
+        let leader = map.group(id).and_then(|group| decide::leader(&map, group));
+        leader.is_some() && leader == map.drive_with(self.uuid)
+    }
+}
+
+async fn lead(member: Rc<Member>, id: GroupId) {
+    let (mut recruit, mut backoff) = (None, BACKOFF_MIN);
+    while member.leads(id) {
+        match form::form(&member, id, recruit.take()).await {
+            Ok(term) => {
+                backoff = BACKOFF_MIN;
+                recruit = serve(&member, Rc::new(term)).await;
+            }
+            Err(fault) => {
+                tracing::debug!("group {} does not form: {fault}", id.index);
+                sleep(backoff).await;
+                backoff = (backoff * 2).min(BACKOFF_MAX);
+            }
+        }
+    }
+}
+
+/// Serves until the term ends. Returns a drive that has caught up, to be taken into the next.
+async fn serve(member: &Rc<Member>, term: Rc<Term>) -> Option<DriveId> {
+    let group = term.span.group;
+    member.leadership.terms.borrow_mut().insert(group, term.clone());
+    member.router.board().note_group(group, Ok(()));
+    let step = match select(pin!(disturbance(member, &term)), pin!(improve(member, &term))).await {
+        Either::Left(_) => Step::Stay,
+        Either::Right((step, _)) => step,
+    };
+    term.end();
+    member.leadership.terms.borrow_mut().remove(&group);
+    term.drain().await;
+    match step {
+        Step::Stay => None,
+        Step::CatchUp(learner) => {
+            catch_up::finish(member, &term, learner).await.ok().map(|()| learner)
+        }
+        Step::Settle(in_sync) => {
+            let (by, expected, primary) = (term.primary, term.epoch, in_sync[0]);
+            // If it is refused, the next term comes to the same step.
+            let _ = member.router.propose(Proposal { by, group, expected, in_sync, primary }).await;
+            None
+        }
+    }
+}
+
+/// Returns when a batch has failed, a member is down, or the map is lost.
+async fn disturbance(member: &Member, term: &Term) {
+    let holds = || {
+        let MapView::Known(map) = member.router.map_view() else { return false };
+        map.group(term.span.group).is_some_and(|group| {
+            group.epoch == term.epoch && group.in_sync.iter().all(|drive| map.is_up(*drive))
+        })
+    };
+    while !term.ended.get() && holds() {
+        select(pin!(member.router.changed()), pin!(term.ending.notified())).await;
+    }
+}
+
+/// Returns a step that needs a new epoch, once all that can be done while serving is done.
+async fn improve(member: &Rc<Member>, term: &Rc<Term>) -> Step {
+    let (id, mut backoff) = (term.span.group, BACKOFF_MIN);
+    loop {
+        let step = match &member.router.map_view() {
+            MapView::Known(map) if let Some(group) = map.group(id) => {
+                decide::next_step(map, id, group)
+            }
+            _ => Step::Stay,
+        };
+        match step {
+            Step::Stay => member.router.changed().await,
+            Step::Settle(_) => return step,
+            Step::CatchUp(learner) => {
+                let class = if term.writable { Class::Repair } else { Class::Foreground };
+                match Task::spawn_in(class, catch_up::run(member.clone(), term.clone(), learner))
+                    .await
+                {
+                    Ok(()) => return step,
+                    Err(fault) => {
+                        tracing::debug!("group {} cannot fill {learner:?}: {fault}", id.index)
+                    }
+                }
+                term.learner.set(None);
+                let _ = timeout(backoff, member.router.changed()).await;
+                backoff = (backoff * 2).min(BACKOFF_MAX);
+            }
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! Reading and listing records. During a term the primary's index holds only what every in-sync
+//! member has, so neither waits for a batch in flight.
+
+use std::ops::ControlFlow;
+
+use bytes::Bytes;
+use scree_protocol::{
+    DriveId, Fault, GroupId, ListQuery, Listed, MapView, Name, Page, PoolId, Record, Response,
+    Scope, Stamp, key,
+};
+use scree_store::{Item, Slot};
+
+use super::Term;
+use crate::call::{Answer, Call};
+use crate::member::{Member, tables};
+
+impl Member {
+    pub async fn get(&self, pool: PoolId, locator: &[u8], name: &Name) -> Result<Response, Fault> {
+        let term = self.term_for(pool, key::hash(locator))?;
+        let key = key::encode(locator, name);
+        let Some(slot) = self.store.get(tables::records(pool), &key) else {
+            return Ok(Response::Record(None));
+        };
+        let body = self.read_anywhere(&term, &key, &slot).await?;
+        let record = body.map(|body| Record::decode(slot.summary, body).ok_or(Fault::Corrupt));
+        Ok(Response::Record(record.transpose()?.map(|record| (slot.stamp, record))))
+    }
+
+    /// A record's body from this drive or, failing that, from a backup.
+    pub(super) async fn read_anywhere(
+        &self,
+        term: &Term,
+        key: &[u8],
+        slot: &Slot,
+    ) -> Result<Option<Bytes>, Fault> {
+        if let Ok(body) = self.read_body(slot).await {
+            return Ok(body);
+        }
+        // This drive is asked again, last: its error may have been a passing one.
+        let drives = [&term.backups[..], &[term.primary]].concat();
+        let key = Bytes::copy_from_slice(key);
+        Ok(Box::pin(self.fetch_from(&drives, term.span.group.pool, &key, slot.stamp)).await?.value)
+    }
+
+    /// Fails with `Corrupt` only if every drive says so.
+    pub(super) async fn fetch_from(
+        &self,
+        drives: &[DriveId],
+        pool: PoolId,
+        key: &Bytes,
+        stamp: Stamp,
+    ) -> Result<Item, Fault> {
+        let mut fault = Fault::Corrupt;
+        for drive in drives {
+            match self.router.call(*drive, Call::Fetch { pool, key: key.clone(), stamp }).await {
+                Ok(Answer::Item(item)) => return Ok(item),
+                Err(Fault::Corrupt) => {}
+                _ => fault = Fault::NotServing,
+            }
+        }
+        Err(fault)
+    }
+
+    pub fn list(&self, pool: PoolId, groups: &[u32], query: &ListQuery) -> Result<Response, Fault> {
+        let MapView::Known(map) = self.router.map_view() else { return Err(Fault::NotServing) };
+        let layout = map.pool(pool).ok_or(Fault::NotServing)?;
+        groups.iter().try_for_each(|&index| self.term(GroupId { pool, index }).map(drop))?;
+        let bounds = Bounds::of(query);
+        let (mut page, limit) = (Page::default(), query.limit.min(ListQuery::LIMIT_MAX));
+        let mut from = bounds.from.clone();
+        // Each rolled-up prefix ends a scan, and the next starts behind all its keys.
+        while let Some(start) = from {
+            let scanned = self.store.scan(tables::records(pool), &start, |key, slot| {
+                if !key.starts_with(&bounds.within) {
+                    return ControlFlow::Break(None);
+                }
+                let is_ours = groups.binary_search(&layout.group_index(slot.hash)).is_ok();
+                let Some((locator, suffix)) = is_ours.then(|| key::decode(key)).flatten() else {
+                    return ControlFlow::Continue(());
+                };
+                if page.items.len() == limit {
+                    page.more = true;
+                    return ControlFlow::Break(None);
+                }
+                if let Some(prefix) = rolled_up(query, &locator) {
+                    let behind = key::beyond(key::prefix(query.family, &prefix));
+                    page.items.push(Listed::Prefix(prefix));
+                    return ControlFlow::Break(behind);
+                }
+                let (stamp, summary) = (slot.stamp, slot.summary.clone());
+                page.items.push(Listed::Record { locator, suffix, stamp, summary });
+                ControlFlow::Continue(())
+            });
+            from = scanned.flatten();
+        }
+        Ok(Response::Page(page))
+    }
+}
+
+/// The keys that a query covers.
+struct Bounds {
+    /// They start with this,
+    within: Vec<u8>,
+    /// and are not below this. `None` if there are none.
+    from: Option<Vec<u8>>,
+}
+
+impl Bounds {
+    fn of(query: &ListQuery) -> Self {
+        let encode = |locator: &[u8], suffix: &Bytes| {
+            key::encode(locator, &Name::new(query.family, suffix.clone()))
+        };
+        let within = match &query.scope {
+            Scope::Prefix { prefix, .. } => key::prefix(query.family, prefix),
+            Scope::Locator { locator, suffix_prefix } => encode(locator, suffix_prefix),
+        };
+        let from = match &query.after {
+            None => Some(Vec::new()),
+            Some(after) => match (rolled_up(query, &after.locator), &after.suffix) {
+                (Some(prefix), _) => key::beyond(key::prefix(query.family, &prefix)),
+                (None, Some(suffix)) => Some([encode(&after.locator, suffix), vec![0]].concat()),
+                (None, None) => key::beyond(encode(&after.locator, &Bytes::new())),
+            },
+        };
+        Self { from: from.map(|from| from.max(within.clone())), within }
+    }
+}
+
+/// The prefix that stands for `locator` in this listing, if one does.
+fn rolled_up(query: &ListQuery, locator: &Bytes) -> Option<Bytes> {
+    let Scope::Prefix { prefix, delimiter } = &query.scope else { return None };
+    let rest = locator.strip_prefix(&prefix[..]).filter(|_| !delimiter.is_empty())?;
+    let at = rest.windows(delimiter.len()).position(|window| window == delimiter)?;
+    Some(locator.slice(..prefix.len() + at + delimiter.len()))
+}
