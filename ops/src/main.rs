@@ -1,1 +1,86 @@
-fn main() {}
+//! The `scree` binary: its commands, and what all of them share.
+
+#![forbid(unsafe_code)]
+
+mod admin;
+mod config;
+mod dev;
+mod files;
+mod format;
+mod init;
+mod metrics;
+mod ports;
+mod serve;
+mod status;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use tracing::level_filters::LevelFilter;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Erasure-coded S3 storage on raw drives
+#[derive(Parser)]
+#[command(name = "scree", version, after_help = "Example:\n  scree dev")]
+enum Command {
+    Dev(dev::Args),
+    Init(init::Args),
+    Serve(serve::Args),
+    Status(status::Args),
+}
+
+fn main() -> ExitCode {
+    let command = Command::parse();
+    let outcome = start_logging().and_then(|()| match command {
+        Command::Dev(args) => dev::run(&args),
+        Command::Init(args) => init::run(&args),
+        Command::Serve(args) => serve::run(&args),
+        Command::Status(args) => status::run(&args),
+    });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(std::io::stderr(), "error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn start_logging() -> Result<()> {
+    let level = match std::env::var("SCREE_LOG") {
+        Ok(level) if !level.is_empty() => level.parse().context("SCREE_LOG is not a log level")?,
+        _ => LevelFilter::INFO,
+    };
+    tracing_subscriber::fmt()
+        .with_max_level(level)
+        .with_target(false)
+        .with_writer(std::io::stderr)
+        // Reporting a closed stderr on stderr would panic.
+        .log_internal_errors(false)
+        .init();
+
+    // In every build profile, one core's failed assertion must stop the others.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+    Ok(())
+}
+
+/// Prints a line. Unlike `println!`, it survives a reader that has gone away.
+fn say(text: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stdout(), "{text}");
+}
+
+/// The runtime of the control thread, which is the main thread. No data passes through it.
+fn control_runtime() -> Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .context("cannot start the control thread")
+}

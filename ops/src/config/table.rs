@@ -1,0 +1,58 @@
+//! The top-level keys of a configuration.
+
+use anyhow::{Result, anyhow, bail};
+use serde_yaml::{Mapping, Value};
+
+use super::values::Expected;
+
+pub struct Table(Mapping);
+
+impl Table {
+    /// Refuses any key that is not in `known`.
+    pub fn parse(text: &str, known: &[&str]) -> Result<Self> {
+        let value = serde_yaml::from_str(text).map_err(|error| {
+            anyhow!("{error}; write each key once, as `key: value`, and indent with spaces")
+        })?;
+        let Value::Mapping(mapping) = value else {
+            bail!("there are no `key: value` lines; `scree init` writes a whole configuration");
+        };
+        for key in mapping.keys() {
+            let key = match key {
+                Value::String(key) if known.contains(&key.as_str()) => continue,
+                Value::String(key) => key.clone(),
+                other => serde_yaml::to_string(other)?.trim().to_owned(),
+            };
+            let likeness = |right: &str| strsim::jaro_winkler(&key.to_lowercase(), right);
+            match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+                Some(right) if likeness(right) > 0.8 => {
+                    bail!("unknown key `{key}`: did you mean `{right}`?")
+                }
+                _ => bail!("unknown key `{key}`: remove it, or use one of {}", known.join(", ")),
+            }
+        }
+        Ok(Self(mapping))
+    }
+
+    /// A key with no value counts as absent.
+    pub fn optional<T>(
+        &self,
+        key: &str,
+        read: impl Fn(&Value) -> Result<T, Expected>,
+    ) -> Result<Option<T>> {
+        // The value is never echoed: it may be a secret.
+        let value = self.0.get(key).filter(|value| !value.is_null());
+        value.map(read).transpose().map_err(|Expected(what)| anyhow!("`{key}` must be {what}"))
+    }
+
+    pub fn required<T>(
+        &self,
+        key: &str,
+        read: impl Fn(&Value) -> Result<T, Expected>,
+    ) -> Result<T> {
+        match self.optional(key, &read)? {
+            Some(value) => Ok(value),
+            None => read(&Value::Null)
+                .map_err(|Expected(what)| anyhow!("`{key}` is missing: set it to {what}")),
+        }
+    }
+}

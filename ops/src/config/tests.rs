@@ -1,0 +1,110 @@
+use super::*;
+
+const PATH: &str = "/etc/scree/scree.yaml";
+
+fn sample() -> String {
+    let drives = ["drive0".into(), "/dev/dürr: #\"1\"".into()];
+    generate(Uuid::from_u128(7), &drives, Listen::loopback(9100)).unwrap()
+}
+
+fn parse(text: &str) -> Result<Config> {
+    Config::parse(Path::new(PATH), text)
+}
+
+/// The sample, with the line of `key` replaced.
+fn with(key: &str, value: &str) -> String {
+    let mut keys: serde_yaml::Mapping = serde_yaml::from_str(&sample()).unwrap();
+    keys.remove(key);
+    format!("{}{key}: {value}\n", serde_yaml::to_string(&keys).unwrap())
+}
+
+fn error_of(text: &str) -> String {
+    let error = format!("{:#}", parse(text).err().expect(text));
+    assert!(error.starts_with(PATH), "{error}");
+    error
+}
+
+#[test]
+fn a_generated_file_reads_back() {
+    let config = parse(&sample()).unwrap();
+    assert_eq!(config.cluster, Uuid::from_u128(7));
+    assert_eq!(config.drives, ["/etc/scree/drive0", "/dev/dürr: #\"1\""].map(PathBuf::from));
+    assert_eq!(config.listen.admin.to_string(), "127.0.0.1:9101");
+    assert_ne!(config.secret_key, parse(&sample()).unwrap().secret_key);
+}
+
+#[test]
+fn every_encoding_reads_the_same() {
+    let plain = sample();
+    for mark in ["", "\u{feff}"] {
+        for newline in ["\n", "\r\n", "\r"] {
+            let text = format!("{mark}{}", plain.replace('\n', newline));
+            let utf16 = |bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
+            for bytes in
+                [text.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)]
+            {
+                assert_eq!(text::decode(&bytes).unwrap(), plain);
+            }
+        }
+    }
+    let latin1 = text::decode(b"region: a\ndrives: [d\xfcrr]\n").unwrap_err();
+    assert_eq!(latin1.to_string(), "line 2 is not UTF-8: save the file as UTF-8");
+}
+
+#[test]
+fn sizes_and_times_take_units() {
+    for (text, bytes) in [
+        ("1GB", 1_000_000_000),
+        ("1g", 1_000_000_000),
+        ("1 GiB", 1 << 30),
+        ("0.5gib", 1 << 29),
+        ("134217728", 1 << 27),
+    ] {
+        assert_eq!(parse(&with("request_memory", text)).unwrap().request_memory, bytes, "{text}");
+    }
+    let config = parse(&with("idle_timeout", "1m 30s")).unwrap();
+    assert_eq!(config.idle_timeout, Duration::from_secs(90));
+}
+
+#[test]
+fn errors_name_the_key_and_the_cure() {
+    for (key, value, cure) in [
+        ("cluster", "mine", "UUID"),
+        ("cluster", "", "is missing"),
+        ("drives", "[]", "a list of paths"),
+        ("drives", "/dev/sda", "a list of paths"),
+        ("drives", "[a, b, ./a]", "remove the second"),
+        ("s3_listen", "9000", "127.0.0.1:9000"),
+        ("s3_listen", "127.0.0.1:0", "a port"),
+        ("admin_listen", "127.0.0.1:9100", "another port"),
+        ("access_key", "a/b", "letters"),
+        ("access_key", "1e3", "in quotes"),
+        ("secret_key", "short", "8 to 128"),
+        ("region", "[a]", "letters"),
+        ("cores", "0", "from 1"),
+        ("buffer_memory", "96", "16MiB to 1GiB"),
+        ("request_memory", "lots", "unit"),
+        ("connections_max", "-1", "whole number"),
+        ("idle_timeout", "60", "such as 30s"),
+        ("request_timeout", "0s", "from 100ms"),
+        ("pid_file", "drive0", "a path of its own"),
+        ("secretkey", "x", "did you mean `secret_key`"),
+        ("Drives", "x", "did you mean `drives`"),
+        ("zzz", "x", "use one of cluster, drives"),
+    ] {
+        let error = error_of(&with(key, value));
+        assert!(error.contains(&format!("`{key}`")) && error.contains(cure), "{error}");
+    }
+}
+
+#[test]
+fn broken_yaml_is_explained() {
+    assert!(error_of("").contains("scree init"));
+    assert!(error_of("drives:\n\t- a\n").contains("line 2"));
+    assert!(error_of(&(sample() + "region: again\n")).contains("\"region\""));
+}
+
+#[test]
+fn a_refused_secret_is_not_echoed() {
+    assert!(!error_of(&with("secret_key", "open sesame")).contains("sesame"));
+}

@@ -1,0 +1,99 @@
+//! The kinds of value that a key can take.
+
+use std::net::SocketAddr;
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use serde_yaml::Value;
+use uuid::Uuid;
+
+/// What a value should have been, as the end of "`key` must be".
+pub struct Expected(pub String);
+
+fn expect<T>(value: Option<T>, what: impl Into<String>) -> Result<T, Expected> {
+    value.ok_or_else(|| Expected(what.into()))
+}
+
+fn parsed<T: FromStr>(value: &Value) -> Option<T> {
+    match value {
+        Value::String(text) => text.trim().parse().ok(),
+        Value::Number(number) => number.to_string().parse().ok(),
+        _ => None,
+    }
+}
+
+pub fn uuid(value: &Value) -> Result<Uuid, Expected> {
+    expect(parsed(value), "the cluster's UUID, as `scree init` or `scree dev` wrote it")
+}
+
+pub fn address(value: &Value) -> Result<SocketAddr, Expected> {
+    expect(
+        parsed(value).filter(|address: &SocketAddr| address.port() != 0),
+        "an IP address and a port, such as 127.0.0.1:9000, 0.0.0.0:9000 or '[::]:9000'",
+    )
+}
+
+pub fn count(value: &Value) -> Result<usize, Expected> {
+    expect(
+        parsed(value).filter(|count| (1..=1_000_000).contains(count)),
+        "a whole number from 1 to 1000000",
+    )
+}
+
+pub fn size(value: &Value, range: RangeInclusive<usize>) -> Result<usize, Expected> {
+    let bytes = parsed(value).and_then(|size: ByteSize| usize::try_from(size.as_u64()).ok());
+    let (least, most) = (range.start() >> 20, range.end() >> 30);
+    expect(
+        bytes.filter(|bytes| range.contains(bytes)),
+        format!("a size from {least}MiB to {most}GiB, with its unit"),
+    )
+}
+
+pub fn duration(value: &Value) -> Result<Duration, Expected> {
+    let range = Duration::from_millis(100)..=Duration::from_hours(24);
+    expect(
+        parsed::<humantime::Duration>(value).map(Into::into).filter(|time| range.contains(time)),
+        "a time from 100ms to 24h, with its unit, such as 30s",
+    )
+}
+
+/// Text that can stand in a signature's credential scope. YAML would change `007` or `1e3`, so
+/// numbers are refused here and in secrets.
+pub fn name(value: &Value) -> Result<String, Expected> {
+    let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+    let text = value.as_str().filter(|text| (1..=128).contains(&text.len()));
+    expect(
+        text.filter(|text| text.chars().all(allowed)).map(Into::into),
+        "1 to 128 letters, digits, `-`, `_` or `.`, in quotes if it looks like a number",
+    )
+}
+
+pub fn secret(value: &Value) -> Result<String, Expected> {
+    let text = value.as_str().filter(|text| (8..=128).contains(&text.len()));
+    expect(
+        text.filter(|text| text.chars().all(|c| c.is_ascii_graphic())).map(Into::into),
+        "8 to 128 ASCII characters without spaces, in quotes",
+    )
+}
+
+pub fn path(value: &Value, base: &Path) -> Result<PathBuf, Expected> {
+    let text = value.as_str().filter(|text| !text.is_empty());
+    expect(text.map(|text| base.join(text)), "a path, absolute or relative to this file")
+}
+
+pub fn paths(value: &Value, base: &Path) -> Result<Vec<PathBuf>, Expected> {
+    let list = value.as_sequence().filter(|list| !list.is_empty());
+    let paths: Vec<_> = expect(
+        list.and_then(|list| list.iter().map(|value| path(value, base).ok()).collect()),
+        "a list of paths, such as [/dev/nvme0n1, /dev/nvme1n1]",
+    )?;
+    match paths.iter().enumerate().find(|&(i, path)| paths[..i].contains(path)) {
+        Some((_, twice)) => {
+            Err(Expected(format!("without repeats: remove the second {}", twice.display())))
+        }
+        None => Ok(paths),
+    }
+}

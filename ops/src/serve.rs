@@ -1,0 +1,232 @@
+//! `scree serve`: wiring a node together, and its life from start to stop.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use prometheus::Registry;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use scree_client::Client;
+use scree_cluster::{DriveState, DriveStatus, Node};
+use scree_io::real::{CoreOptions, Cores, cpus};
+use scree_io::{Flag, Listener};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::{info, warn};
+
+use crate::admin::Admin;
+use crate::config::Config;
+use crate::ports::Ports;
+use crate::{control_runtime, files, format};
+
+const POLL_WHILE_STARTING: Duration = Duration::from_millis(5);
+/// A hung drive must not keep the process alive. What was acknowledged is durable either way.
+const STOP_TIMEOUT: Duration = Duration::from_secs(45);
+
+/// Run a node in the foreground, until SIGTERM or SIGINT
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  scree serve --config scree-data/node0/scree.yaml")]
+pub struct Args {
+    /// The node's configuration, as `scree init` or `scree dev` wrote it
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let config = Config::load(&args.config)?;
+    let cure = |key: &str| format!("change `{key}` in {}", config.path.display());
+    run_node(&config, Ports::claim(config.listen, cure)?, |_| Ok(()))
+}
+
+pub enum Milestone {
+    /// No other process has the ports or drives. `/readyz` fails until the handler has returned.
+    Claimed,
+    /// The node can serve.
+    Ready,
+}
+
+/// Runs a node until a signal stops it.
+pub fn run_node(
+    config: &Config,
+    ports: Ports,
+    reached: impl Fn(Milestone) -> Result<()>,
+) -> Result<()> {
+    raise_open_file_limit();
+    let runtime = control_runtime()?;
+    let outcome = runtime.block_on(control(config, ports, reached));
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn control(
+    config: &Config,
+    ports: Ports,
+    reached: impl Fn(Milestone) -> Result<()>,
+) -> Result<()> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+
+    let cpus: Vec<_> = cpus().into_iter().take(config.cores.unwrap_or(usize::MAX)).collect();
+    info!(cluster = %config.cluster, drives = config.drives.len(), cores = cpus.len(), "starting");
+    let registry = Registry::new();
+    let shared = Arc::new(Shared::new(config, cpus.len(), &registry)?);
+    let started = Flag::new();
+    let admin = Admin {
+        node: shared.node.clone(),
+        registry,
+        started: started.clone(),
+        stopping: shared.stop.clone(),
+    };
+    ports.admin.set_nonblocking(true)?;
+    tokio::spawn(admin.serve(tokio::net::TcpListener::from_std(ports.admin)?));
+
+    drop(ports.s3);
+    let for_cores = shared.clone();
+    let options = CoreOptions { cpus, pool_bytes: config.buffer_memory };
+    let cores = Cores::start(options, move |index| for_cores.clone().run_core(index))?;
+
+    let outcome = tokio::select! {
+        Err(error) = start_up(config, &shared, &started, reached) => Err(error),
+        _ = terminate.recv() => Ok(()),
+        _ = interrupt.recv() => Ok(()),
+    };
+
+    shared.stop.raise();
+    let joined = tokio::task::spawn_blocking(|| cores.join());
+    let stopped = tokio::time::timeout(STOP_TIMEOUT, joined).await;
+    outcome?;
+    stopped.context("gave up waiting for the cores to stop; a drive may be hung")??;
+    info!("stopped");
+    Ok(())
+}
+
+async fn start_up(
+    config: &Config,
+    shared: &Shared,
+    started: &Flag,
+    reached: impl Fn(Milestone) -> Result<()>,
+) -> Result<()> {
+    // A drive that has been identified is locked, however long its recovery takes.
+    let settled = |drive: &DriveStatus| drive.uuid.is_some() || drive.state != DriveState::Opening;
+    let all_settled = || shared.node.status().drives.iter().all(settled);
+    shared.wait_until(|| shared.listening.is_complete() && all_settled()).await?;
+    if let Some(path) = &config.pid_file {
+        files::replace(path, &format!("{}\n", std::process::id()), files::PUBLIC)
+            .with_context(|| format!("{}: change `pid_file`", config.path.display()))?;
+    }
+    reached(Milestone::Claimed)?;
+    started.raise();
+
+    shared.wait_until(|| shared.node.status().ready).await?;
+    info!(s3 = %config.listen.s3, admin = %config.listen.admin, "ready");
+    reached(Milestone::Ready)
+}
+
+/// What the cores and the control thread have in common.
+struct Shared {
+    node: Node,
+    s3_address: SocketAddr,
+    s3_settings: scree_s3::Settings,
+    s3_metrics: scree_s3::Metrics,
+    request_memory: usize,
+    listening: Countdown,
+    listen_error: OnceLock<std::io::Error>,
+    stop: Flag,
+    drained: Countdown,
+}
+
+impl Shared {
+    fn new(config: &Config, cores: usize, registry: &Registry) -> Result<Self> {
+        Ok(Self {
+            node: Node::new(config.cluster, format::sources(&config.drives), cores),
+            s3_address: config.listen.s3,
+            s3_settings: scree_s3::Settings {
+                region: config.region.clone(),
+                access_key: config.access_key.clone(),
+                secret_key: config.secret_key.clone(),
+                idle_timeout: config.idle_timeout,
+                request_timeout: config.request_timeout,
+                connections_max: config.connections_max,
+            },
+            s3_metrics: scree_s3::Metrics::register(registry)?,
+            request_memory: config.request_memory,
+            listening: Countdown::new(cores),
+            listen_error: OnceLock::new(),
+            stop: Flag::new(),
+            drained: Countdown::new(cores),
+        })
+    }
+
+    async fn run_core(self: Arc<Self>, index: usize) {
+        let core = self.node.start_core(index);
+        match Listener::bind(self.s3_address) {
+            Ok(listener) => {
+                self.listening.arrive();
+                let client = Client::new(core.transport(), self.request_memory);
+                let (settings, metrics) = (self.s3_settings.clone(), self.s3_metrics.clone());
+                let stop = self.stop.clone();
+                let stop = async move { stop.raised().await };
+                scree_s3::serve(listener, client, settings, metrics, stop).await;
+            }
+            Err(error) => drop(self.listen_error.set(error)),
+        }
+        // Another core's last requests may still need this core's drives.
+        self.drained.arrive();
+        self.drained.complete.raised().await;
+        core.stop().await;
+    }
+
+    /// Fails as soon as the node turns out to be unable to start.
+    async fn wait_until(&self, condition: impl Fn() -> bool) -> Result<()> {
+        // A node without enough drives waits here for good, so the polling slows down.
+        let mut pause = POLL_WHILE_STARTING;
+        loop {
+            let holds = condition();
+            if let Some(refusal) = self.node.refusal() {
+                bail!(refusal);
+            }
+            if let Some(error) = self.listen_error.get() {
+                bail!("cannot listen on {}: {error}", self.s3_address);
+            }
+            if holds {
+                return Ok(());
+            }
+            tokio::time::sleep(pause).await;
+            pause = pause.mul_f32(1.1).min(POLL_WHILE_STARTING * 40);
+        }
+    }
+}
+
+/// Counts the cores that have yet to reach some point.
+struct Countdown {
+    left: AtomicUsize,
+    complete: Flag,
+}
+
+impl Countdown {
+    fn new(cores: usize) -> Self {
+        Self { left: AtomicUsize::new(cores), complete: Flag::new() }
+    }
+
+    fn arrive(&self) {
+        if self.left.fetch_sub(1, SeqCst) == 1 {
+            self.complete.raise();
+        }
+    }
+
+    fn is_complete(&self) -> bool {
+        self.complete.is_raised()
+    }
+}
+
+/// The usual soft limit, 1024, exists for programs that use `select`.
+fn raise_open_file_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        warn!(
+            "cannot raise the open-file limit ({error}), which limits connections: see `ulimit -n`"
+        );
+    }
+}
