@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use bytes::Bytes;
 use scree_protocol::{DriveId, Epoch, GroupId, PoolId, Request, Response, Stamp};
-use scree_store::{Entry, Item, Urgency};
+use scree_store::{Entry, Item, Slot, Urgency};
 
 use crate::member::requests::Requests;
 
@@ -89,11 +89,23 @@ pub(crate) struct Standing {
     pub intact: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Version {
     pub stamp: Stamp,
     pub hash: u64,
     pub live: bool,
+    pub summary: Bytes,
+}
+
+impl From<&Slot> for Version {
+    fn from(slot: &Slot) -> Self {
+        Self {
+            stamp: slot.stamp,
+            hash: slot.hash,
+            live: slot.is_live(),
+            summary: slot.summary.clone(),
+        }
+    }
 }
 
 /// A compare-and-swap on one group in the map. Accepting it raises the epoch by one.

@@ -59,7 +59,7 @@ fn a_batch_applies_whole_and_only_if_its_conditions_hold() {
 
 #[test]
 fn paging_neither_repeats_nor_skips() {
-    let word = |len_max| -> Vec<u8> {
+    let word = |len_max: u64| -> Vec<u8> {
         (0..below(len_max + 1)).map(|_| [0, b'/', b'a', 0xff][below(4) as usize]).collect()
     };
     sim::for_seeds(20, |seed| {

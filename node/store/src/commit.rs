@@ -83,7 +83,10 @@ fn plan(shared: &Shared) -> Option<Commit> {
             .map(|(_, place)| place.end)
             .or(segments.tail.as_ref().map(|tail| tail.cursor));
         let fits = at.is_some_and(|at| next.draft.extent(at as usize).end <= space_end);
-        if segments.free.len() < next.urgency.reserve() + usize::from(!fits) {
+        // An entry that opens a segment was admitted before it did.
+        let admitted = segments.free.len() > next.urgency.reserve()
+            || (header.is_some() && entries.is_empty());
+        if !(admitted || fits && next.urgency == Urgency::Vital) {
             let refused = queue.pop_front()?;
             shared.queue_room.add_permits(refused.sectors);
             drop(refused.done.send(Err(WriteError::Full)));

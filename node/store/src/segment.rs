@@ -77,11 +77,11 @@ pub enum Urgency {
 }
 
 impl Urgency {
-    /// The free segments that must be left.
+    /// A write is refused once no more than this many segments are free.
     pub(crate) fn reserve(self) -> usize {
         match self {
-            Self::NewData => 3,
-            Self::Deletion => 2,
+            Self::NewData => 2,
+            Self::Deletion => 1,
             Self::Vital => 0,
         }
     }

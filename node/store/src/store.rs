@@ -113,7 +113,7 @@ impl Store {
         outcome.await.unwrap_or(Err(WriteError::Retired))
     }
 
-    /// Whether every entry of this urgency would be accepted now.
+    /// Whether an entry of this urgency would be accepted now.
     pub fn has_room(&self, urgency: Urgency) -> bool {
         self.shared.segments.borrow().free.len() > urgency.reserve()
     }
@@ -162,7 +162,7 @@ impl Store {
         let bytes = |count: usize| count as u64 * u64::from(drive.segment_bytes);
         let unfilled = segments.tail.as_ref().map_or(0, |tail| drive.segment_bytes - tail.cursor);
         let count = drive.segments as usize;
-        let capacity_bytes = bytes(count.saturating_sub(Urgency::NewData.reserve()));
+        let capacity_bytes = bytes(count.saturating_sub(Urgency::NewData.reserve() + 1));
         let used_bytes = bytes(count - segments.free.len()) - u64::from(unfilled);
         let written_bytes = self.shared.bytes_written.get();
         Usage { capacity_bytes, used_bytes: used_bytes.min(capacity_bytes), written_bytes }

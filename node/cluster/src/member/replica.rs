@@ -157,8 +157,7 @@ impl Member {
             }
             steps += 1;
             if span.hashes.contains(&slot.hash) {
-                let version = Version { stamp: slot.stamp, hash: slot.hash, live: slot.is_live() };
-                versions.push((Bytes::copy_from_slice(key), version));
+                versions.push((Bytes::copy_from_slice(key), Version::from(slot)));
             }
             ControlFlow::Continue(())
         });

@@ -54,7 +54,7 @@ async fn level(
     learner: DriveId,
     found: Difference,
 ) -> Result<(), Fault> {
-    let (table, theirs) = (tables::records(term.span.group.pool), found.versions[1].1);
+    let table = tables::records(term.span.group.pool);
     let Some(hash) = found.newest_below(None).map(|version| version.hash) else { return Ok(()) };
     let (member, term) = (member.clone(), term.clone());
     // A restamp is a batch like any other, and must not be dropped half-way.
@@ -62,9 +62,8 @@ async fn level(
         let _lock = member.leadership.lock(hash).await;
         term.check()?;
         let slot = member.store.get(table, &found.key);
-        let ours =
-            slot.as_ref().map(|slot| Version { stamp: slot.stamp, hash, live: slot.is_live() });
-        match (decide::remedy(ours, theirs), &slot) {
+        let ours = slot.as_ref().map(Version::from);
+        match (decide::remedy(ours.as_ref(), found.versions[1].1.as_ref()), &slot) {
             (Remedy::Copy, Some(slot)) => {
                 let items = vec![current_item(&member, &term, found.key, Some(slot)).await?];
                 let entry = Entry {
@@ -94,7 +93,7 @@ async fn current_item(
     let summary = slot.summary.clone();
     match member.read_anywhere(term, &key, slot).await {
         Ok(value) => Ok(Item { key, summary, value }),
-        Err(Fault::Corrupt) => Ok(Item { summary, ..unreadable(&key) }),
+        Err(Fault::Corrupt) => Ok(unreadable(&key, &summary)),
         Err(fault) => Err(fault),
     }
 }

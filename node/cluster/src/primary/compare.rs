@@ -15,8 +15,8 @@ pub(super) const COPIES_AT_ONCE: usize = 32;
 
 /// Stands for a record that no drive can read, so that a read fails rather than finds an older
 /// version or none.
-pub(super) fn unreadable(key: &Bytes) -> Item {
-    Item { key: key.clone(), summary: Bytes::new(), value: Some(Bytes::new()) }
+pub(super) fn unreadable(key: &Bytes, summary: &Bytes) -> Item {
+    Item { key: key.clone(), summary: summary.clone(), value: Some(Bytes::new()) }
 }
 
 pub(super) struct Difference {
@@ -26,15 +26,24 @@ pub(super) struct Difference {
 }
 
 impl Difference {
-    pub fn newest_below(&self, limit: Option<Stamp>) -> Option<Version> {
-        let versions = self.versions.iter().filter_map(|(_, version)| *version);
+    pub fn newest_below(&self, limit: Option<Stamp>) -> Option<&Version> {
+        let versions = self.versions.iter().filter_map(|(_, version)| version.as_ref());
         let allowed = versions.filter(|version| limit.is_none_or(|limit| version.stamp < limit));
         allowed.max_by_key(|version| version.stamp)
     }
 
+    /// The stand-in for this key's version with `stamp`.
+    pub fn unreadable(&self, stamp: Stamp) -> Item {
+        let mut versions = self.versions.iter().filter_map(|(_, version)| version.as_ref());
+        let summary =
+            versions.find(|version| version.stamp == stamp).map(|version| &version.summary);
+        unreadable(&self.key, summary.unwrap_or(&Bytes::new()))
+    }
+
     pub fn holders(&self, stamp: Stamp) -> Vec<DriveId> {
-        let holds =
-            |version: &Option<Version>| version.is_some_and(|version| version.stamp == stamp);
+        let holds = |version: &Option<Version>| {
+            version.as_ref().is_some_and(|version| version.stamp == stamp)
+        };
         self.versions
             .iter()
             .filter(|(_, version)| holds(version))

@@ -62,7 +62,7 @@ pub(super) enum Remedy {
     Restamp,
 }
 
-pub(super) fn remedy(primary: Option<Version>, learner: Option<Version>) -> Remedy {
+pub(super) fn remedy(primary: Option<&Version>, learner: Option<&Version>) -> Remedy {
     match (primary, learner) {
         (None, Some(theirs)) if theirs.live => Remedy::Restamp,
         (None, _) => Remedy::Nothing,

@@ -13,7 +13,7 @@ use scree_protocol::{DriveId, Epoch, Fault, GroupId, MapView, Stamp};
 use scree_store::{Item, Label, Urgency};
 use tokio::sync::{Notify, RwLock};
 
-use super::compare::{COPIES_AT_ONCE, Comparison, Difference, unreadable};
+use super::compare::{COPIES_AT_ONCE, Comparison, Difference};
 use super::{Term, decide};
 use crate::call::{Answer, Call, Proposal, Span};
 use crate::member::requests::Requests;
@@ -140,7 +140,7 @@ impl Merge<'_> {
             return self.undo(hash, stamp, keys.iter().zip(items).collect()).await;
         }
         let items =
-            keys.iter().zip(items).map(|(key, item)| item.unwrap_or_else(|| unreadable(&key.key)));
+            keys.iter().zip(items).map(|(key, item)| item.unwrap_or_else(|| key.unreadable(stamp)));
         let lacking: Vec<_> = self.term.members().into_iter().filter(lacks).collect();
         self.write(&lacking, hash, stamp, items.collect()).await
     }
@@ -157,9 +157,10 @@ impl Merge<'_> {
         keys.sort_by_key(|(_, item)| item.is_none());
         for (key, _) in keys {
             let item = match key.newest_below(Some(stamp)) {
-                Some(before) => {
-                    self.fetch(key, before.stamp).await?.unwrap_or_else(|| unreadable(&key.key))
-                }
+                Some(before) => self
+                    .fetch(key, before.stamp)
+                    .await?
+                    .unwrap_or_else(|| key.unreadable(before.stamp)),
                 None => Item { key: key.key.clone(), summary: Bytes::new(), value: None },
             };
             self.write(&self.term.members(), hash, self.term.next_stamp(), vec![item]).await?;

@@ -54,9 +54,11 @@ fn afflict(drive: &SimDrive, weather: Weather) {
 }
 
 async fn verify(running: &Running, model: &Rc<Model>, must_answer: bool) {
-    let model = model.clone();
-    let outcome = running.with_client(async move |client| model.verify(&client).await).await;
-    assert!(outcome.is_ok() || !must_answer, "{outcome:?} with {:#?}", running.node.status());
+    let judge = model.clone();
+    let outcome = running.with_client(async move |client| judge.verify(&client).await).await;
+    model.require(outcome.is_ok() || !must_answer, || {
+        format!("{outcome:?} with {:?}", running.node.status())
+    });
 }
 
 async fn simulate(weather: Weather) -> Vec<String> {
@@ -106,7 +108,7 @@ async fn simulate(weather: Weather) -> Vec<String> {
         drive.set_attached(true);
     }
     let running = machine.start().await;
-    verify(&running, &model, weather != Weather::NoFlush).await;
+    verify(&running, &model, true).await;
     if weather != Weather::NoFlush {
         running.wait_until(|status| status.ready && status.groups.degraded == 0).await;
         assert!(running.node.status().drives.iter().all(|drive| drive.state == DriveState::Up));

@@ -27,8 +27,10 @@ const TALLY: u8 = 3;
 #[derive(Default)]
 pub struct Model {
     always_answers: bool,
-    /// For each key, the versions that a read may still return: a length, or `None` if deleted.
-    possible: RefCell<Vec<BTreeMap<u64, Option<usize>>>>,
+    /// For each key, the versions that were sent: a length, or `None` for a delete.
+    versions: RefCell<Vec<BTreeMap<u64, Option<usize>>>>,
+    /// For each key, the highest version that was acknowledged or seen.
+    floors: RefCell<[u64; KEYS]>,
     tally: RefCell<Tally>,
     last_number: RefCell<u64>,
     pub violations: RefCell<Vec<String>>,
@@ -50,11 +52,11 @@ fn number_in(summary: &[u8]) -> u64 {
 
 impl Model {
     pub fn new(always_answers: bool) -> Self {
-        let possible = RefCell::new(vec![BTreeMap::from([(0, None)]); KEYS]);
-        Self { always_answers, possible, ..Self::default() }
+        let versions = RefCell::new(vec![BTreeMap::from([(0, None)]); KEYS]);
+        Self { always_answers, versions, ..Self::default() }
     }
 
-    fn require(&self, holds: bool, violation: impl FnOnce() -> String) {
+    pub fn require(&self, holds: bool, violation: impl FnOnce() -> String) {
         if !holds {
             self.violations.borrow_mut().push(violation());
         }
@@ -110,7 +112,7 @@ impl Model {
             Some(_) => Change::Put(Name::new(family, ""), record.clone()),
             None => Change::Delete(Name::new(family, "")),
         };
-        self.possible.borrow_mut()[key].insert(number, len);
+        self.versions.borrow_mut()[key].insert(number, len);
         client
             .commit(Batch {
                 locator: locator(key),
@@ -118,41 +120,34 @@ impl Model {
                 changes: FAMILIES.map(change).into(),
             })
             .await?;
-        self.possible.borrow_mut()[key].retain(|version, _| *version >= number);
+        self.raise_floor(key, number);
         Ok(())
     }
 
-    /// Judges what a read saw, given what was possible when it began.
-    fn observe(
-        &self,
-        key: usize,
-        mut allowed: BTreeMap<u64, Option<usize>>,
-        seen: Option<u64>,
-    ) -> Option<usize> {
-        let possible = &mut self.possible.borrow_mut()[key];
-        allowed.extend(possible.clone());
-        let matches = |(number, len): &(&u64, &Option<usize>)| len.map(|_| **number) == seen;
-        let Some((floor, len)) = allowed.iter().find(matches) else {
-            // A version can be written and replaced while one slow read is under way.
-            let passed = allowed.first_key_value().is_some_and(|(oldest, _)| {
-                possible.first_key_value().is_some_and(|(floor, _)| {
-                    oldest < floor && seen.is_none_or(|seen| (*oldest..*floor).contains(&seen))
-                })
-            });
-            self.require(passed, || format!("key {key} showed {seen:?}, not one of {allowed:?}"));
-            return None;
-        };
-        possible.retain(|version, _| version >= floor);
+    fn raise_floor(&self, key: usize, number: u64) {
+        let floor = &mut self.floors.borrow_mut()[key];
+        *floor = number.max(*floor);
+    }
+
+    /// Judges what a read saw, given the floor when it began. Returns that version's length.
+    fn observe(&self, key: usize, floor: u64, seen: Option<u64>) -> Option<usize> {
+        let versions = &self.versions.borrow()[key];
+        let found = versions.range(floor..).find(|(number, len)| len.map(|_| **number) == seen);
+        self.require(found.is_some(), || {
+            format!("key {key} showed {seen:?} after version {floor}")
+        });
+        let (number, len) = found?;
+        self.raise_floor(key, *number);
         *len
     }
 
     async fn read(&self, client: &Client, key: usize, family: u8) -> Result<Option<u64>, Error> {
-        let allowed = self.possible.borrow()[key].clone();
+        let floor = self.floors.borrow()[key];
         let record =
             client.get(&locator(key), &Name::new(family, "")).await?.map(|(_, record)| record);
         let seen = record.as_ref().map(|record| number_in(&record.summary));
         if let (Some(len), Some(number), Some(record)) =
-            (self.observe(key, allowed, seen), seen, record)
+            (self.observe(key, floor, seen), seen, record)
         {
             let end = if one_in(2) { len as u64 } else { below(len as u64 + 1) };
             let start = if one_in(2) { 0 } else { below(end + 1) };
@@ -167,18 +162,18 @@ impl Model {
     }
 
     async fn list(&self, client: &Client) -> Result<(), Error> {
-        let allowed = self.possible.borrow().clone();
+        let floors = *self.floors.borrow();
         let scope = Scope::Prefix { prefix: "key".into(), delimiter: Bytes::new() };
         let page =
             client.list(ListQuery { family: FAMILIES[0], scope, after: None, limit: KEYS }).await?;
-        for (key, allowed) in allowed.into_iter().enumerate() {
+        for (key, floor) in floors.into_iter().enumerate() {
             let seen = page.items.iter().find_map(|item| match item {
                 Listed::Record { locator: listed, summary, .. } if *listed == locator(key) => {
                     Some(number_in(summary))
                 }
                 _ => None,
             });
-            self.observe(key, allowed, seen);
+            self.observe(key, floor, seen);
         }
         Ok(())
     }
@@ -224,7 +219,7 @@ impl Model {
             let first = self.read(client, key, FAMILIES[0]).await?;
             let second = self.read(client, key, FAMILIES[1]).await?;
             self.require(first == second, || format!("half a batch: {first:?} and {second:?}"));
-            self.possible.borrow_mut()[key].retain(|number, len| len.map(|_| *number) == first);
+            self.versions.borrow_mut()[key].retain(|number, len| len.map(|_| *number) == first);
         }
         self.read_tally(client).await?;
         self.list(client).await
