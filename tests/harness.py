@@ -75,10 +75,16 @@ class Node:
         self.pid_path = self.dir / "node0/pid"
         self.log_path = home / "log"
         self.port = free_port()
-        self.endpoint = f"http://127.0.0.1:{self.port}"
-        self.admin_url = f"http://127.0.0.1:{self.port + 1}"
         self.process = None
         home.mkdir(exist_ok=True)
+
+    @property
+    def endpoint(self):
+        return f"http://127.0.0.1:{self.port}"
+
+    @property
+    def admin_url(self):
+        return f"http://127.0.0.1:{self.port + 1}"
 
     def spawn(self, *args, prefix=()):
         assert not self.running()
@@ -166,7 +172,7 @@ class Node:
         )
 
     def client_without_retries(self):
-        return self.client(retries={"total_max_attempts": 1}, max_pool_connections=32)
+        return self.client(retries={"total_max_attempts": 1}, max_pool_connections=64)
 
     def aws(self, *args):
         """Runs the AWS CLI at its default settings, and returns what it printed."""

@@ -1,0 +1,100 @@
+"""The admin port and `scree status`."""
+
+import contextlib
+import json
+import os
+import socket
+
+from harness import MIB, free_port, scree, wait_for
+from workload import fill
+
+
+def metrics(node):
+    status, text = node.admin("/metrics")
+    assert status == 200
+    samples = [line.rsplit(" ", 1) for line in text.splitlines() if not line.startswith("#")]
+    return {name: float(value) for name, value in samples}
+
+
+def total(node, name):
+    return sum(value for key, value in metrics(node).items() if key.partition("{")[0] == name)
+
+
+def connect(node):
+    return socket.create_connection(("127.0.0.1", node.port + 1), timeout=30)
+
+
+def test_metrics_follow_requests_and_space(start_node):
+    node = start_node()
+    node.wait_for_health("ok")
+    used = total(node, "scree_drive_used_bytes")
+    objects = fill(node)
+    stored = sum(objects.values())
+    requests = len(objects) + 1
+    wait_for(lambda: total(node, "scree_s3_requests_total") == requests, "the request count")
+    assert total(node, "scree_s3_request_duration_seconds_count") == requests
+    assert total(node, "scree_s3_received_bytes_total") > stored
+    wait_for(lambda: total(node, "scree_drive_used_bytes") > used + stored, "the space used")
+    assert 6 * 200 * MIB < total(node, "scree_drive_capacity_bytes") <= 6 * 256 * MIB
+    assert total(node, "scree_drive_up") == 6
+    assert metrics(node)['scree_health{state="ok"}'] == total(node, "scree_health") == 1
+
+    node.drive(5).unlink()
+    node.wait_for_health("degraded")
+    assert metrics(node)[f'scree_drive_up{{drive="{node.drive(5)}"}}'] == 0
+    assert metrics(node)['scree_health{state="degraded"}'] == 1
+
+
+def test_status_shows_health_and_the_drive_at_fault(start_node):
+    node = start_node()
+    node.wait_for_health("ok")
+    done = scree("status", "--json", env=os.environ | {"SCREE_ADMIN_URL": node.admin_url})
+    assert json.loads(done.stdout)["health"] == "ok"
+
+    node.stop()
+    node.drive(1).unlink()
+    node.serve()
+    done = scree("status", "--admin-url", node.admin_url + "/")
+    assert done.returncode == 0
+    assert done.stdout.startswith("Health: degraded")
+    assert any("drive1" in line and "missing" in line for line in done.stdout.splitlines())
+
+
+def test_status_explains_a_wrong_address(node):
+    for url, cure in [
+        (f"http://127.0.0.1:{free_port()}", "running"),
+        (node.endpoint, "admin port"),
+        (node.admin_url.replace("http", "ftp"), "http://"),
+    ]:
+        done = scree("status", "--admin-url", url)
+        assert done.returncode == 1
+        assert url in done.stderr and cure in done.stderr
+
+
+def test_bad_requests_are_refused(node):
+    for request, status in [
+        (b"GET /nothing HTTP/1.1\r\nHost: a\r\n\r\n", b"404"),
+        (b"POST /status HTTP/1.1\r\nHost: a\r\nContent-Length: 999999\r\n\r\n", b"405"),
+        (b"not http\r\n\r\n", b"400"),
+        (b"GET /healthz HTTP/1.1\r\nX: " + b"x" * 20_000, b"431"),
+    ]:
+        with connect(node) as connection:
+            connection.sendall(request)
+            assert connection.recv(100).split()[1] == status
+    assert node.admin("/healthz") == (200, "ok\n")
+
+
+def test_stalled_connections_block_nobody_and_time_out(node):
+    with contextlib.ExitStack() as stack:
+        stalled = [stack.enter_context(connect(node)) for _ in range(20)]
+        stalled[0].sendall(b"GET /hea")
+        assert node.admin("/readyz")[0] == 200
+        assert all(connection.recv(100) == b"" for connection in stalled)
+
+
+def test_open_connections_do_not_hold_up_a_stop(start_node):
+    node = start_node(drives=1)
+    with connect(node), socket.create_connection(("127.0.0.1", node.port)) as half_sent:
+        half_sent.sendall(b"PUT /bucket/key HTTP/1.1\r\n")
+        node.stop()
+    assert "stopped" in node.log()
