@@ -105,3 +105,24 @@ fn a_small_mailbox_delivers_everything_in_order_across_cores() {
         }
     });
 }
+
+#[test]
+fn a_permit_dropped_on_another_core_wakes_its_waiter() {
+    let (mailbox, done) = (Arc::new(Mailbox::new(1)), Flag::new());
+    on_cores(2, move |core| {
+        let (mailbox, done) = (mailbox.clone(), done.clone());
+        async move {
+            let permits = Arc::new(tokio::sync::Semaphore::new(1));
+            for _ in 0..500 {
+                match core {
+                    0 => mailbox.send(permits.clone().acquire_owned().await.unwrap()).await,
+                    _ => assert_eq!(mailbox.recv().await.num_permits(), 1),
+                }
+            }
+            match core {
+                0 => done.raised().await,
+                _ => done.raise(),
+            }
+        }
+    });
+}

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use super::medium::Medium;
 use super::{below, one_in};
 use crate::{Buf, Device, DriveSource, OpenError, Pending, SECTOR, now, random, sleep};
 
@@ -24,6 +25,8 @@ pub struct Faults {
     pub misdirected_write: u64,
     /// The flush reports success and does nothing, as if the call had been left out.
     pub ignored_flush: u64,
+    /// The operation never completes.
+    pub hang: u64,
 }
 
 struct Cached {
@@ -33,7 +36,7 @@ struct Cached {
 }
 
 struct State {
-    medium: Vec<u8>,
+    medium: Medium,
     cache: Vec<Cached>,
     faults: Faults,
     attached: bool,
@@ -53,7 +56,7 @@ pub struct SimDrive {
 impl SimDrive {
     pub fn new(name: &str, size: usize) -> Self {
         let state = State {
-            medium: vec![0; size],
+            medium: Medium::new(size),
             cache: Vec::new(),
             faults: Faults::default(),
             attached: true,
@@ -78,7 +81,8 @@ impl SimDrive {
         state.session += 1;
         while !state.cache.is_empty() {
             let write = state.cache.swap_remove(below(state.cache.len() as u64) as usize);
-            let target = &mut state.medium[write.offset..][..write.data.len()];
+            let mut target = vec![0; write.data.len()];
+            state.medium.read(write.offset, &mut target);
             match below(3) {
                 0 => {}
                 1 => target.copy_from_slice(&write.data),
@@ -93,6 +97,7 @@ impl SimDrive {
                     }
                 }
             }
+            state.medium.write(write.offset, &target);
         }
     }
 
@@ -105,17 +110,20 @@ impl SimDrive {
     }
 
     pub fn flip_bit(&self, offset: u64) {
-        self.state().medium[offset as usize] ^= 1 << below(8);
+        let byte = self.contents(offset..offset + 1)[0];
+        self.overwrite(offset, &[byte ^ 1 << below(8)]);
     }
 
     /// Changes the medium directly.
     pub fn overwrite(&self, offset: u64, bytes: &[u8]) {
-        self.state().medium[offset as usize..][..bytes.len()].copy_from_slice(bytes);
+        self.state().medium.write(offset as usize, bytes);
     }
 
     /// What would certainly survive a power cut.
     pub fn contents(&self, range: Range<u64>) -> Vec<u8> {
-        self.state().medium[range.start as usize..range.end as usize].to_vec()
+        let mut bytes = vec![0; (range.end - range.start) as usize];
+        self.state().medium.read(range.start as usize, &mut bytes);
+        bytes
     }
 
     /// Where each write was aimed, oldest first.
@@ -155,6 +163,7 @@ impl Handle {
         delay: Duration,
         finish: impl FnOnce(&mut State) -> Option<T> + 'static,
     ) -> Pending<T> {
+        let delay = if one_in(self.drive.state().faults.hang) { Duration::MAX } else { delay };
         let (drive, session, wait) = (self.drive.clone(), self.session, sleep(delay));
         Box::pin(async move {
             wait.await;
@@ -182,11 +191,11 @@ impl Device for Handle {
         let offset = offset as usize;
         assert!(offset.is_multiple_of(BLOCK) && len.is_multiple_of(BLOCK), "unaligned read");
         self.complete(latency(), move |state| {
-            if one_in(state.faults.read_error) {
+            if one_in(state.faults.read_error) || offset + len > state.medium.len() {
                 return None;
             }
             let mut buf = Buf::new(len);
-            buf.copy_from_slice(state.medium.get(offset..offset + len)?);
+            state.medium.read(offset, &mut buf);
             for write in &state.cache {
                 let start = write.offset.max(offset);
                 let end = (write.offset + write.data.len()).min(offset + len);
@@ -216,6 +225,7 @@ impl Device for Handle {
             }
             state.cache.push(Cached { offset, data, completes: now() + delay });
         }
+        drop(state);
         self.complete(delay, |state| (!one_in(state.faults.write_error)).then_some(()))
     }
 
@@ -229,7 +239,7 @@ impl Device for Handle {
             }
             if !one_in(state.faults.ignored_flush) {
                 for write in state.cache.extract_if(.., |write| write.completes <= began) {
-                    state.medium[write.offset..][..write.data.len()].copy_from_slice(&write.data);
+                    state.medium.write(write.offset, &write.data);
                 }
             }
             Some(())

@@ -4,6 +4,7 @@
 
 mod drive;
 mod executor;
+mod medium;
 mod socket;
 
 pub use drive::{Faults, SimDrive};

@@ -26,6 +26,12 @@ impl Deref for ChunkBuf {
     }
 }
 
+impl AsRef<[u8]> for ChunkBuf {
+    fn as_ref(&self) -> &[u8] {
+        &self.buf
+    }
+}
+
 impl DerefMut for ChunkBuf {
     fn deref_mut(&mut self) -> &mut [u8] {
         &mut self.buf
@@ -68,7 +74,8 @@ impl ChunkWriter {
     /// # Panics
     /// If an earlier chunk was shorter than [`CHUNK_BYTES`], or this one is longer.
     pub fn push(&mut self, chunk: ChunkBuf) -> Bytes {
-        let (data, permit) = (chunk.buf.freeze(), chunk.permit);
+        // The permit goes with the bytes, which a slow drive may hold after the writer has left.
+        let data = Bytes::from_owner(chunk);
         if data.is_empty() {
             return data;
         }
@@ -78,7 +85,6 @@ impl ChunkWriter {
         self.run.len += data.len() as u64;
         let (client, owner, view) = (self.client.clone(), self.owner.clone(), data.clone());
         self.in_flight.push_back(Task::spawn(async move {
-            let _permit = permit;
             let transport = &*client.0.transport;
             client.persist(async |map| stripe::write(transport, map, id, &owner, &data).await).await
         }));

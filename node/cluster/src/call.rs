@@ -25,12 +25,13 @@ pub(crate) enum Call {
         span: Span,
         epoch: Epoch,
     },
-    /// Record durably that this drive equals the group's other members.
+    /// Record the group's state durably and, if `equal`, that this drive lacks nothing of it.
     Activate {
         span: Span,
         epoch: Epoch,
         in_sync: Vec<DriveId>,
         requests: Requests,
+        equal: bool,
     },
     Apply {
         group: GroupId,
@@ -76,7 +77,7 @@ pub(crate) enum Answer {
     Item(Item),
     Map {
         term: Epoch,
-        latest: Option<(Stamp, Bytes)>,
+        latest: (Stamp, Bytes),
     },
 }
 

@@ -3,6 +3,7 @@
 mod common;
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use bytes::Bytes;
 use common::{Machine, content, read_chunks, write_chunk};
@@ -10,7 +11,8 @@ use scree_client::{
     After, Batch, Change, Client, Error, Expect, ListQuery, Listed, Name, Record, Scope,
 };
 use scree_cluster::{DriveState, Health};
-use scree_io::sim::{self, below};
+use scree_io::sim::{self, Faults, below};
+use scree_io::sleep;
 
 fn put(suffix: &'static str, value: impl Into<Bytes>) -> Change {
     Change::Put(Name::new(1, suffix), Record { value: value.into(), ..Record::default() })
@@ -189,5 +191,56 @@ fn a_full_pool_refuses_writes_and_still_reads_restarts_and_deletes() {
         assert_eq!(value(&client, format!("{count}"), "").await, Ok(None));
         commit(&client, "0", vec![Change::Delete(Name::new(1, ""))]).await.unwrap();
         assert_eq!(value(&client, "0", "").await, Ok(None));
+    });
+}
+
+#[test]
+fn a_member_that_was_away_gets_the_tombstones_it_missed() {
+    for away in 0..3 {
+        sim::run(away as u64, async move {
+            let machine = Machine::new(3, 8 << 20, 0).await;
+            let running = machine.start().await;
+            machine.drives[away].set_attached(false);
+            commit(&running.client(), "l", vec![put("doomed", "x")]).await.unwrap();
+            commit(&running.client(), "l", vec![Change::Delete(Name::new(1, "doomed"))])
+                .await
+                .unwrap();
+            machine.drives[away].set_attached(true);
+            sleep(Duration::from_secs(5)).await;
+            running.process.kill();
+
+            // The key stands in the put and in the tombstone. Each drive's tombstone rots in turn.
+            for drive in &machine.drives {
+                let log = drive.contents(0..1 << 20);
+                let Some(at) = log.windows(6).rposition(|key| key == b"doomed") else { continue };
+                drive.flip_bit(at as u64);
+                let running = machine.start().await;
+                assert_eq!(
+                    running.with_client(async |client| value(&client, "l", "doomed").await).await,
+                    Ok(None)
+                );
+                running.process.kill();
+            }
+        });
+    }
+}
+
+#[test]
+fn abandoned_writes_to_a_stalled_drive_stay_within_the_budget() {
+    sim::run(0, async {
+        let machine = Machine::new(6, 8 << 20, 0).await;
+        let running = machine.start().await;
+        running.wait_until(|status| status.ready).await;
+        let client = running.client();
+        machine.drives[0].set_faults(Faults { hang: 1, ..Faults::default() });
+        let mut admitted = 0;
+        loop {
+            let mut writer = client.write_chunks("l".into());
+            let Ok(buffer) = writer.buffer(800_000).await else { break };
+            writer.push(buffer);
+            sleep(Duration::from_millis(1)).await;
+            admitted += 1;
+            assert!(admitted * 800_000 < 32 << 20);
+        }
     });
 }

@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 
 use crate::entry::{Draft, Place};
 use crate::segment::{Header, Segments, Tail};
-use crate::store::Shared;
+use crate::store::{PATIENCE, Shared};
 use crate::{Entry, Staged, Urgency, WriteError};
 
 /// Bounds how long a small entry waits behind large ones.
@@ -22,9 +22,6 @@ const COMMIT_BYTES_MAX: usize = 8 << 20;
 
 /// After this long without a write, an empty entry records that the last commit was flushed.
 const IDLE: Duration = Duration::from_millis(500);
-
-/// A drive that takes longer over one commit is retired.
-const COMMIT_TIME_MAX: Duration = Duration::from_secs(30);
 
 pub(crate) struct Queued {
     pub draft: Draft,
@@ -56,8 +53,14 @@ pub(crate) async fn run(shared: Rc<Shared>) {
             }
             continue;
         }
-        let Some(mut commit) = plan(&shared) else { continue };
-        match timeout(COMMIT_TIME_MAX, write(&shared, &mut commit)).await {
+        let Some(mut commit) = plan(&shared) else {
+            if shared.segments.borrow().exhausted {
+                // Its groups can go on without it, but not with a member that takes nothing.
+                shared.retire("even its reserve is full".into());
+            }
+            continue;
+        };
+        match timeout(PATIENCE, write(&shared, &mut commit)).await {
             Ok(Ok(())) if shared.device.is_attached() => {
                 unconfirmed = commit.entries.iter().any(|(queued, _)| queued.sectors > 0);
                 acknowledge(&shared, commit);
@@ -65,7 +68,7 @@ pub(crate) async fn run(shared: Rc<Shared>) {
             Ok(Ok(())) => shared.retire(DETACHED.into()),
             // Never tried again: after a failed flush, a second one may succeed without the data.
             Ok(Err(error)) => shared.retire(format!("a write failed: {error}")),
-            Err(_) => shared.retire(format!("a write took over {} s", COMMIT_TIME_MAX.as_secs())),
+            Err(_) => shared.retire(format!("a write took over {PATIENCE:?}")),
         }
     }
 }
@@ -88,6 +91,7 @@ fn plan(shared: &Shared) -> Option<Commit> {
             || (header.is_some() && entries.is_empty());
         if !(admitted || fits && next.urgency == Urgency::Vital) {
             let refused = queue.pop_front()?;
+            segments.exhausted |= refused.urgency == Urgency::Vital;
             shared.queue_room.add_permits(refused.sectors);
             drop(refused.done.send(Err(WriteError::Full)));
             continue;

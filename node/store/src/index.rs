@@ -70,17 +70,15 @@ impl TableIndex {
             if old.stamp > slot.stamp {
                 return;
             }
-            if old.is_live() {
-                self.digests[bucket(old.hash)] ^= old.digest(key);
-            }
+            self.digests[bucket(old.hash)] ^= old.digest(key);
             match (old.is_live(), slot.is_live()) {
                 (true, false) => drop(self.live.remove(key)),
                 (false, true) => drop(self.dead.remove(key)),
                 _ => {}
             }
         }
+        self.digests[bucket(slot.hash)] ^= slot.digest(key);
         if slot.is_live() {
-            self.digests[bucket(slot.hash)] ^= slot.digest(key);
             self.live.insert(key.into(), slot);
         } else {
             self.dead.insert(key.into(), slot);

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::io;
 
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use scree_codec::checksum_seeded;
 use scree_io::{Device, SECTOR, yield_now};
 
@@ -29,16 +29,20 @@ enum State {
     Unreadable,
 }
 
-async fn state_of(device: &dyn Device, drive: &Superblock, segment: u32) -> State {
-    let mut state = State::Free;
+/// Mends a bad copy of the header: with the other gone too, the segment would pass for free.
+async fn state_of(device: &dyn Device, drive: &Superblock, segment: u32) -> io::Result<State> {
+    let (mut state, mut bad) = (State::Free, None);
     for at in drive.header_copies(segment) {
         match device.read(at, SECTOR).await.map(|sector| Header::decode(&sector, drive, segment)) {
-            Ok(Some(header)) => return State::Used(header),
-            Ok(None) => {}
-            Err(_) => state = State::Unreadable,
+            Ok(Some(header)) => state = State::Used(header),
+            Err(_) if matches!(state, State::Free) => (state, bad) = (State::Unreadable, Some(at)),
+            Ok(None) | Err(_) => bad = Some(at),
         }
     }
-    state
+    if let (State::Used(header), Some(at)) = (&state, bad) {
+        device.write(at, header.encode(drive, segment)).await?;
+    }
+    Ok(state)
 }
 
 pub(crate) async fn recover(
@@ -46,13 +50,18 @@ pub(crate) async fn recover(
     drive: &Superblock,
     mut replayed: impl FnMut(&Label, &[u8]),
 ) -> io::Result<Recovered> {
+    let states = stream::iter(0..drive.segments).map(|segment| state_of(device, drive, segment));
+    let states: Vec<_> = states.buffered(HEADERS_AT_ONCE).try_collect().await?;
     // A killed process may have left writes in the drive's cache. What is seen now must last.
     device.flush().await?;
 
-    let states = stream::iter(0..drive.segments).map(|segment| state_of(device, drive, segment));
-    let states: Vec<_> = states.buffered(HEADERS_AT_ONCE).collect().await;
-    let mut segments =
-        Segments { seeds: vec![0; states.len()], free: Vec::new(), generation: 0, tail: None };
+    let mut segments = Segments {
+        seeds: vec![0; states.len()],
+        free: Vec::new(),
+        generation: 0,
+        tail: None,
+        exhausted: false,
+    };
     // Each loss as a generation and a range of offsets.
     let (mut used, mut losses) = (Vec::new(), BTreeSet::new());
     for (segment, state) in (0..drive.segments).zip(states).rev() {

@@ -104,4 +104,6 @@ pub(crate) struct Segments {
     pub free: Vec<u32>,
     pub generation: u64,
     pub tail: Option<Tail>,
+    /// A vital write has been refused.
+    pub exhausted: bool,
 }

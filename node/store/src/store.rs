@@ -5,9 +5,10 @@ use std::collections::VecDeque;
 use std::io;
 use std::ops::{ControlFlow, Range, RangeInclusive};
 use std::rc::Rc;
+use std::time::Duration;
 
 use bytes::Bytes;
-use scree_io::{Device, SECTOR, Task};
+use scree_io::{Device, SECTOR, Task, timeout};
 use tokio::sync::{Notify, Semaphore, oneshot};
 
 use crate::commit::{self, Queued};
@@ -20,6 +21,9 @@ use crate::{
 
 /// Writers wait once this much is queued. Each entry counts as a sector at least.
 const QUEUE_SECTORS_MAX: usize = 16 << 10;
+
+/// A drive that takes longer over a read or a commit is retired.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
 
 pub struct Store {
     shared: Rc<Shared>,
@@ -142,7 +146,7 @@ impl Store {
         self.shared.index.borrow().scan(table, from, true, visit)
     }
 
-    /// Equal on two drives if they have the same live keys and stamps among these hashes. The
+    /// Equal on two drives if they have the same keys and stamps, tombstones too, among these hashes. The
     /// range is rounded outwards to [`crate::DIGEST_BITS`].
     pub fn digest(&self, table: Table, hashes: RangeInclusive<u64>) -> u64 {
         self.shared.index.borrow().digest(table, hashes)
@@ -150,7 +154,10 @@ impl Store {
 
     /// Reads and verifies a part of a value.
     pub async fn read(&self, slot: &Slot, range: Range<usize>) -> Result<Bytes, ReadError> {
-        read::read(&self.shared, slot, range).await
+        timeout(PATIENCE, read::read(&self.shared, slot, range)).await.unwrap_or_else(|_| {
+            self.shared.retire(format!("a read took over {PATIENCE:?}"));
+            Err(ReadError::Unreadable)
+        })
     }
 
     pub async fn read_whole(&self, slot: &Slot) -> Result<Bytes, ReadError> {

@@ -149,3 +149,37 @@ fn a_drive_is_identified_by_any_superblock_copy_and_refused_otherwise() {
         assert!(matches!(identify(&drive).await, Err(IdentifyError::UnknownVersion(9))));
     });
 }
+
+#[test]
+fn a_bad_copy_of_a_segment_header_is_mended() {
+    sim::run(0, async {
+        let drive = formatted(2 << 20).await;
+        let mut store = try_open(&drive).await.unwrap();
+        put(&store, 1, 10).await.unwrap();
+        for copy in &drive.written()[3..5] {
+            drive.flip_bit(copy.start + 9);
+            store = reopen(store, &drive).await;
+            assert!(has(&store, 1) && store.damage() == 0);
+        }
+    });
+}
+
+#[test]
+fn a_drive_that_hangs_or_runs_out_of_its_reserve_is_retired() {
+    sim::run(0, async {
+        let drive = formatted(2 << 20).await;
+        let store = try_open(&drive).await.unwrap();
+        put(&store, 1, 10).await.unwrap();
+        sleep(Duration::from_secs(1)).await;
+        drive.set_faults(Faults { hang: 1, ..Faults::default() });
+        let slot = store.get(TABLE, b"key001").unwrap();
+        assert_eq!(store.read_whole(&slot).await, Err(ReadError::Unreadable));
+        assert_eq!(store.retired().await, "a read took over 30s");
+
+        drive.set_faults(Faults::default());
+        let store = reopen(store, &drive).await;
+        let large = entry(2, [("key002".into(), Some(value(2, 100_000)))]);
+        while store.append(&large, Urgency::Vital).await.is_ok() {}
+        assert_eq!(store.retired().await, "even its reserve is full");
+    });
+}

@@ -17,8 +17,21 @@ pub fn fragment_len(chunk_len: usize, coding: Coding) -> usize {
     if len >= 32 << 10 { len.next_multiple_of(SECTOR) } else { len }
 }
 
+/// A computed fragment. It keeps its chunk alive, and so the memory that was reserved for both.
+struct Derived {
+    buf: Buf,
+    _chunk: Bytes,
+}
+
+impl AsRef<[u8]> for Derived {
+    fn as_ref(&self) -> &[u8] {
+        &self.buf
+    }
+}
+
 fn cut(data: &Bytes, coding: Coding) -> Vec<Bytes> {
     let len = fragment_len(data.len(), coding);
+    let derived = |buf| Bytes::from_owner(Derived { buf, _chunk: data.clone() });
     let data_fragment = |position: usize| {
         let part =
             data.slice((position * len).min(data.len())..((position + 1) * len).min(data.len()));
@@ -28,7 +41,7 @@ fn cut(data: &Bytes, coding: Coding) -> Vec<Bytes> {
         let mut padded = Buf::new(len);
         padded[..part.len()].copy_from_slice(&part);
         padded[part.len()..].fill(0);
-        padded.freeze()
+        derived(padded)
     };
     let mut fragments: Vec<_> = (0..coding.k()).map(data_fragment).collect();
     let mut parity: Vec<_> = (0..coding.m()).map(|_| Buf::new(len)).collect();
@@ -36,7 +49,7 @@ fn cut(data: &Bytes, coding: Coding) -> Vec<Bytes> {
         &fragments.iter().map(|fragment| &fragment[..]).collect::<Vec<_>>(),
         &mut parity.iter_mut().map(|fragment| &mut fragment[..]).collect::<Vec<_>>(),
     );
-    fragments.extend(parity.into_iter().map(Buf::freeze));
+    fragments.extend(parity.into_iter().map(derived));
     fragments
 }
 

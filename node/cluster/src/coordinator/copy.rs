@@ -1,8 +1,8 @@
 //! One drive's copy of the map.
 
 use bytes::{BufMut, Bytes};
-use futures_util::future::try_join_all;
-use scree_protocol::{Epoch, Map, Stamp};
+
+use scree_protocol::{Epoch, Fault, Map, Stamp};
 use scree_store::{Entry, Item, Label, Store, Urgency, WriteError};
 
 use crate::call::Answer;
@@ -49,15 +49,24 @@ pub(crate) async fn promise(store: &Store, term: Epoch) -> Result<(), WriteError
 }
 
 pub(crate) async fn save(store: &Store, stamp: Stamp, map: Bytes) -> Result<(), WriteError> {
-    try_join_all(MAP_KEYS.map(|key| put(store, key, stamp, map.clone()))).await.map(drop)
+    // One after the other, so that they share no sector.
+    for key in MAP_KEYS {
+        put(store, key, stamp, map.clone()).await?;
+    }
+    Ok(())
 }
 
-pub(crate) async fn load(store: &Store) -> Answer {
+/// Fails if the last map that the drive acknowledged cannot be read: it then has no vote.
+pub(crate) async fn load(store: &Store) -> Result<Answer, Fault> {
     let mut term = store.get(MAP, TERM_KEY).map(|slot| slot.stamp.epoch).unwrap_or_default();
     let mut latest = None;
     for slot in MAP_KEYS.into_iter().filter_map(|key| store.get(MAP, key)) {
         term = term.max(slot.stamp.epoch);
         latest = latest.max(store.read_whole(&slot).await.ok().map(|map| (slot.stamp, map)));
     }
-    Answer::Map { term, latest }
+    let acknowledged = store.get(MAP, MAP_KEYS[1]).map(|slot| slot.stamp);
+    match latest {
+        Some(latest) if Some(latest.0) >= acknowledged => Ok(Answer::Map { term, latest }),
+        _ => Err(Fault::Corrupt),
+    }
 }

@@ -82,7 +82,7 @@ async fn take_over(router: &Router) -> Result<(Epoch, Map), String> {
     let (mut last_term, mut newest, mut readers) = (Epoch(0), None, Vec::new());
     for (bay, copy) in bays.into_iter().zip(copies) {
         if let Ok(Answer::Map { term, latest }) = copy {
-            (last_term, newest) = (last_term.max(term), newest.max(latest));
+            (last_term, newest) = (last_term.max(term), newest.max(Some(latest)));
             readers.push(bay);
         }
     }

@@ -67,15 +67,15 @@ impl Member {
             }
             Call::Inspect(span) => Ok(Box::pin(self.inspect(&span)).await),
             Call::Join { span, epoch } => Box::pin(self.join(&span, epoch)).await,
-            Call::Activate { span, epoch, in_sync, requests } => {
-                Box::pin(self.activate(&span, epoch, in_sync, requests)).await
+            Call::Activate { span, epoch, in_sync, requests, equal } => {
+                Box::pin(self.activate(&span, epoch, in_sync, requests, equal)).await
             }
             Call::Scan { span, from } => Ok(self.versions(&span, &from)),
             Call::Fetch { pool, key, stamp } => {
                 Box::pin(self.fetch(pool, key, stamp)).await.map(Answer::Item)
             }
             Call::Room => Ok(Answer::Room(self.room())),
-            Call::LoadMap => Ok(Box::pin(copy::load(&self.store)).await),
+            Call::LoadMap => Box::pin(copy::load(&self.store)).await,
             Call::PromiseTerm(term) => {
                 Box::pin(copy::promise(&self.store, term)).await.map_err(write_fault)?;
                 Ok(Answer::Done)
@@ -91,7 +91,9 @@ impl Member {
         match error {
             ReadError::OutOfRange => Fault::Missing,
             // The data may be fine on a drive that has only been pulled.
-            ReadError::Unreadable if !self.store.is_attached() => Fault::Interrupted,
+            ReadError::Unreadable if self.store.is_retired() || !self.store.is_attached() => {
+                Fault::Interrupted
+            }
             ReadError::Corrupt | ReadError::Unreadable => {
                 self.router.board().note_bad_read(self.uuid);
                 Fault::Corrupt

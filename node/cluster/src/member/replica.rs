@@ -95,11 +95,14 @@ impl Member {
         epoch: Epoch,
         in_sync: Vec<DriveId>,
         requests: Requests,
+        equal: bool,
     ) -> Result<Answer, Fault> {
         let replica = self.replica_in(span.group, epoch)?;
         let _writing = replica.writes.read().await;
         self.replica_in(span.group, epoch)?;
-        let saved = Saved { in_sync, damage: self.store.damage(), requests };
+        let intact = equal || replica.standing.get().intact;
+        let saved =
+            Saved { in_sync, damage: if intact { self.store.damage() } else { 0 }, requests };
         let value = postcard::to_stdvec(&saved).expect("plain data serialises").into();
         let (table, hash) = (tables::groups(span.group.pool), *span.hashes.start());
         let entry = Entry {
@@ -108,7 +111,7 @@ impl Member {
             items: vec![Item { key: saved_key(span), summary: Bytes::new(), value: Some(value) }],
         };
         self.store.append(&entry, Urgency::Vital).await.map_err(write_fault)?;
-        replica.standing.set(Standing { epoch, intact: true });
+        replica.standing.set(Standing { epoch, intact });
         replica.requests.replace(saved.requests);
         Ok(Answer::Done)
     }

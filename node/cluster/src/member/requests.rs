@@ -93,6 +93,14 @@ impl Requests {
         }
     }
 
+    /// The request whose batch has this stamp.
+    pub fn find(&self, stamp: Stamp) -> Option<RequestId> {
+        self.clients.iter().find_map(|(id, client)| {
+            let (number, _) = client.applied.iter().find(|(_, at)| *at == stamp)?;
+            Some(RequestId { client: *id, number: *number, done_below: client.done_below })
+        })
+    }
+
     /// The batch with this stamp has been undone.
     pub fn withdraw(&mut self, stamp: Stamp) {
         self.clients.values_mut().for_each(|client| client.applied.retain(|(_, at)| *at != stamp));

@@ -96,7 +96,7 @@ async fn open(router: &Rc<Router>, bay: usize) -> Result<Member, Trouble> {
     }
     let member = Member::open(device, superblock, router.clone()).await;
     member.map_err(|error| {
-        trouble(DriveState::Failed, format!("cannot be flushed: {error}"), Next::LookAgain)
+        trouble(DriveState::Failed, format!("cannot be written: {error}"), Next::LookAgain)
     })
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use scree_protocol::{GroupId, MapView};
+use scree_protocol::{Fault, GroupId, MapView};
 use scree_store::Usage;
 use uuid::Uuid;
 
@@ -138,6 +138,14 @@ impl Board {
             && before.as_ref() != Some(&outcome)
         {
             tracing::error!("group {} of pool {} is unavailable: {obstacle}", id.index, id.pool.0);
+        }
+    }
+
+    /// Leaves a more telling reason in place.
+    pub fn note_stuck(&self, id: GroupId, fault: Fault) {
+        let explained = self.posted().groups.get(&id).is_some_and(Result::is_err);
+        if !explained {
+            self.note_group(id, Err(fault.to_string()));
         }
     }
 

@@ -16,7 +16,7 @@ use tokio::sync::{Notify, RwLock};
 use super::compare::{COPIES_AT_ONCE, Comparison, Difference};
 use super::{Term, decide};
 use crate::call::{Answer, Call, Proposal, Span};
-use crate::member::requests::Requests;
+use crate::member::requests::{self, Requests};
 use crate::member::{Member, tables};
 
 /// `recruit` is a drive that has everything the last term acknowledged.
@@ -76,7 +76,8 @@ pub(super) async fn form(
     let mut requests = Requests::default();
     joined.into_iter().for_each(|(_, theirs)| requests.merge(theirs));
     if !equal {
-        let merge = Merge { member, term: &term, intact, undone: RefCell::default() };
+        let merge =
+            Merge { member, term: &term, intact, requests: &requests, undone: RefCell::default() };
         merge.run().await?;
         merge.undone.take().into_iter().for_each(|stamp| requests.withdraw(stamp));
     }
@@ -103,7 +104,11 @@ impl Term {
         requests: Requests,
     ) -> Result<(), Fault> {
         let (span, epoch, in_sync) = (self.span.clone(), self.epoch, self.members());
-        member.router.call(drive, Call::Activate { span, epoch, in_sync, requests }).await.map(drop)
+        member
+            .router
+            .call(drive, Call::Activate { span, epoch, in_sync, requests, equal: true })
+            .await
+            .map(drop)
     }
 }
 
@@ -112,6 +117,7 @@ struct Merge<'a> {
     term: &'a Term,
     /// Members that have not lost an entry they acknowledged.
     intact: Vec<DriveId>,
+    requests: &'a Requests,
     undone: RefCell<Vec<Stamp>>,
 }
 
@@ -153,6 +159,16 @@ impl Merge<'_> {
         stamp: Stamp,
         mut keys: Vec<(&Difference, Option<Item>)>,
     ) -> Result<(), Fault> {
+        // If this term fails too, no member may still remember the batch as applied.
+        let (span, epoch, members) = (&self.term.span, self.term.epoch, self.term.members());
+        for drive in &members {
+            let (span, in_sync, requests) =
+                (span.clone(), members.clone(), Requests::lost_until(epoch));
+            self.member
+                .router
+                .call(*drive, Call::Activate { span, epoch, in_sync, requests, equal: false })
+                .await?;
+        }
         // The unreadable keys go last, so that after a crash the next merge decides the same.
         keys.sort_by_key(|(_, item)| item.is_none());
         for (key, _) in keys {
@@ -163,7 +179,7 @@ impl Merge<'_> {
                     .unwrap_or_else(|| key.unreadable(before.stamp)),
                 None => Item { key: key.key.clone(), summary: Bytes::new(), value: None },
             };
-            self.write(&self.term.members(), hash, self.term.next_stamp(), vec![item]).await?;
+            self.write(&members, hash, self.term.next_stamp(), vec![item]).await?;
         }
         self.undone.borrow_mut().push(stamp);
         Ok(())
@@ -189,7 +205,9 @@ impl Merge<'_> {
         items: Vec<Item>,
     ) -> Result<(), Fault> {
         let label = Label { table: tables::records(self.term.span.group.pool), hash, stamp };
-        let entry = scree_store::Entry { label, note: Bytes::new(), items };
+        // The request travels with its batch, so that whoever has one has the other.
+        let note = self.requests.find(stamp).map(requests::to_note).unwrap_or_default();
+        let entry = scree_store::Entry { label, note, items };
         let sends =
             drives.iter().map(|drive| self.term.send(self.member, *drive, &entry, Urgency::Vital));
         try_join_all(sends).await.map(drop)

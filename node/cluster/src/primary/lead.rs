@@ -49,7 +49,10 @@ async fn lead(member: Rc<Member>, id: GroupId) {
                 recruit = serve(&member, Rc::new(term)).await;
             }
             Err(fault) => {
-                tracing::debug!("group {} does not form: {fault}", id.index);
+                // One failure is usual while the map is changing.
+                if backoff == BACKOFF_MAX {
+                    member.router.board().note_stuck(id, fault);
+                }
                 sleep(backoff).await;
                 backoff = (backoff * 2).min(BACKOFF_MAX);
             }

@@ -63,7 +63,7 @@ async fn verify(running: &Running, model: &Rc<Model>, must_answer: bool) {
 
 async fn simulate(weather: Weather) -> Vec<String> {
     let (count, may_fail) = [(6, 2), (6, 2), (8, 2), (3, 1), (4, 1)][below(5) as usize];
-    let machine = Machine::new(count, 24 << 20, below(3) as u8).await;
+    let machine = Machine::new(count, 12 << 20, below(3) as u8).await;
     let exposed = match weather {
         Weather::Victims => &machine.drives[..may_fail],
         Weather::Outages => &machine.drives[..],
