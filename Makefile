@@ -2,6 +2,8 @@
 
 VENV := .venv
 BINARY := $(or $(CARGO_TARGET_DIR),target)/release/scree
+# SCREE_BINARY names another binary to test or measure, and saves the release build.
+UNDER_TEST := $(if $(SCREE_BINARY),build-tools,build)
 export SCREE_BINARY ?= $(abspath $(BINARY))
 
 .PHONY: build run test soak lint bench build-tools
@@ -13,7 +15,7 @@ build: build-tools
 run: build
 	exec $(BINARY) dev $(ARGS)
 
-test: build $(VENV)/.installed
+test: $(UNDER_TEST) $(VENV)/.installed
 	@.ci/install test
 	cargo test --workspace --locked
 	.ci/check-portable
@@ -31,9 +33,9 @@ lint: build-tools $(VENV)/.installed
 	$(VENV)/bin/mypy
 	shellcheck .ci/*
 
-bench: build $(VENV)/.installed
+bench: $(UNDER_TEST) $(VENV)/.installed
 	@.ci/install bench
-	$(VENV)/bin/pip install --quiet -r benches/requirements.txt
+	$(VENV)/bin/pip install --quiet --disable-pip-version-check -r benches/requirements.txt
 	$(VENV)/bin/python benches/s3.py --scree $(SCREE_BINARY) --seaweedfs $(VENV)/bin/weed $(ARGS)
 
 build-tools:

@@ -44,10 +44,7 @@ impl Coding {
         if k == 0 || k.saturating_add(m) > WIDTH_MAX {
             return Err(CodingError::Shape { k, m });
         }
-        Ok(Coding {
-            k: k as u8,
-            m: m as u8,
-        })
+        Ok(Coding { k: k as u8, m: m as u8 })
     }
 
     /// The number of data fragments.
@@ -92,12 +89,8 @@ impl Coding {
         want: &mut [(usize, &mut [u8])],
     ) -> Result<(), CodingError> {
         let (k, width) = (self.k(), self.width());
-        let given = have
-            .iter()
-            .map(|(position, bytes)| (*position, bytes.len()));
-        let wanted = want
-            .iter()
-            .map(|(position, bytes)| (*position, bytes.len()));
+        let given = have.iter().map(|(position, bytes)| (*position, bytes.len()));
+        let wanted = want.iter().map(|(position, bytes)| (*position, bytes.len()));
         let mut common_length = None;
         for (position, length) in given.chain(wanted) {
             if position >= width {
@@ -118,10 +111,7 @@ impl Coding {
             }
         }
         if distinct < k {
-            return Err(CodingError::TooFew {
-                have: distinct,
-                need: k,
-            });
+            return Err(CodingError::TooFew { have: distinct, need: k });
         }
 
         for batch in want.chunks_mut(WIDTH_MAX) {

@@ -39,18 +39,9 @@ impl Tables {
         let mut bytes = vec![0; matrix.len() * TABLE_BYTES_PER_COEFFICIENT];
         // SAFETY: ISA-L reads `columns * rows` coefficients and writes at most 32 bytes for each.
         unsafe {
-            ec_init_tables(
-                columns as c_int,
-                rows as c_int,
-                matrix.as_ptr(),
-                bytes.as_mut_ptr(),
-            );
+            ec_init_tables(columns as c_int, rows as c_int, matrix.as_ptr(), bytes.as_mut_ptr());
         }
-        Self {
-            columns,
-            rows,
-            bytes,
-        }
+        Self { columns, rows, bytes }
     }
 
     /// Overwrites one output per row, from one input per column, all of one length.

@@ -6,11 +6,7 @@ use crate::field::{inverse, multiply};
 /// below it one of a Cauchy matrix. This is part of the format on the drives.
 fn row(k: usize, position: usize) -> impl Iterator<Item = u8> {
     (0..k).map(move |column| {
-        if position < k {
-            u8::from(position == column)
-        } else {
-            inverse((position ^ column) as u8)
-        }
+        if position < k { u8::from(position == column) } else { inverse((position ^ column) as u8) }
     })
 }
 

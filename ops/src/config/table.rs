@@ -10,9 +10,7 @@ pub struct Table(Mapping);
 impl Table {
     /// Refuses any key that is not in `known`.
     pub fn parse(text: &str, known: &[&str]) -> Result<Self> {
-        let value = serde_yaml::from_str(text).map_err(|error| {
-            anyhow!("{error}; write each key once, as `key: value`, and indent with spaces")
-        })?;
+        let value = serde_yaml::from_str(text).map_err(|error| explain(&error, text))?;
         let Value::Mapping(mapping) = value else {
             bail!("there are no `key: value` lines; `scree init` writes a whole configuration");
         };
@@ -55,4 +53,17 @@ impl Table {
                 .map_err(|Expected(what)| anyhow!("`{key}` is missing: set it to {what}")),
         }
     }
+}
+
+/// The parser's words point elsewhere for what pasting from a web page leaves behind.
+fn explain(error: &serde_yaml::Error, text: &str) -> anyhow::Error {
+    for (line, number) in text.lines().zip(1..) {
+        if line.starts_with("```") {
+            return anyhow!("line {number} is a Markdown fence: remove it");
+        }
+        if line.split('#').next().is_some_and(|content| content.contains('\u{a0}')) {
+            return anyhow!("line {number} has a no-break space: type an ordinary one");
+        }
+    }
+    anyhow!("{error}; write each key once, as `key: value`, and indent with spaces")
 }

@@ -100,6 +100,8 @@ fn errors_name_the_key_and_the_cure() {
 #[test]
 fn broken_yaml_is_explained() {
     assert!(error_of("").contains("scree init"));
+    assert!(error_of("```yaml\nregion: a\n```\n").contains("line 1 is a Markdown fence"));
+    assert!(error_of("cores:\u{a0}1\nregion: a\n").contains("line 1 has a no-break space"));
     assert!(error_of("drives:\n\t- a\n").contains("line 2"));
     assert!(error_of(&(sample() + "region: again\n")).contains("\"region\""));
 }
