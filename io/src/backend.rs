@@ -19,8 +19,7 @@ pub(crate) trait Backend {
     fn random(&self) -> u64;
     fn timers(&self) -> &Timers;
     fn watches(&self) -> &Watches;
-    /// Called after a timer or a watch was added, so that an idle machine takes it into account.
-    fn rearm(&self) {}
+
     fn pooled(&self, _len: usize) -> Option<Buf> {
         None
     }

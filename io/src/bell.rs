@@ -35,7 +35,7 @@ impl Bell {
             && alarm.sleeping.load(SeqCst)
             && alarm.sleeping.swap(false, SeqCst)
         {
-            // An eventfd refuses a write only when its counter is full, which also wakes.
+            // One write per sleep cannot fill the counter, so this neither blocks nor fails.
             let _ = (&alarm.eventfd).write(&1u64.to_ne_bytes());
         }
     }
@@ -52,7 +52,7 @@ impl Bell {
             }
             watch.remove();
             watch.backend.watches().list.borrow_mut().push((self.clone(), cx.waker().clone()));
-            watch.backend.rearm();
+
             Poll::Pending
         })
         .await;

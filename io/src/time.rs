@@ -61,7 +61,7 @@ impl Future for Sleep {
             let id = timers.last_id.get() + 1;
             timers.last_id.set(id);
             timers.waiting.borrow_mut().insert((self.due, id), cx.waker().clone());
-            self.backend.rearm();
+
             self.id = Some(id);
             return Poll::Pending;
         };
@@ -95,14 +95,11 @@ impl Timers {
         self.waiting.borrow().first_key_value().map(|((due, _), _)| *due)
     }
 
-    /// Wakes the timers that are due, and says whether there were any.
-    pub fn fire(&self, now: Instant) -> bool {
-        let mut fired = false;
+    /// Wakes the timers that are due.
+    pub fn fire(&self, now: Instant) {
         while self.next_due().is_some_and(|due| due <= now) {
             let first = self.waiting.borrow_mut().pop_first();
             first.expect("a timer is due").1.wake();
-            fired = true;
         }
-        fired
     }
 }

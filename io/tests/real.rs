@@ -1,12 +1,14 @@
 //! The real machine, on files and loopback.
 
+use std::cell::Cell;
 use std::io::{Read, Write};
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use scree_io::real::{CoreOptions, Cores, DrivePath, cpus, create_drive_file, stats};
-use scree_io::{Buf, DriveSource, Flag, Listener, Mailbox, OpenError, SECTOR, Stream, Task};
+use scree_io::{Buf, Class, DriveSource, Flag, Listener, Mailbox, OpenError, SECTOR, Stream, Task};
 
 fn on_cores<F: Future<Output = ()> + 'static>(
     count: usize,
@@ -123,6 +125,25 @@ fn a_permit_dropped_on_another_core_wakes_its_waiter() {
                 0 => done.raised().await,
                 _ => done.raise(),
             }
+        }
+    });
+}
+
+#[test]
+fn neither_class_of_task_starves_the_other_or_the_timers() {
+    on_cores(1, |_| async {
+        let steps = Rc::new([Cell::new(0u64), Cell::new(0)]);
+        let _busy = [Class::Foreground, Class::Repair].map(|class| {
+            let steps = steps.clone();
+            Task::spawn_in(class, async move {
+                loop {
+                    steps[class as usize].update(|count| count + 1);
+                    scree_io::yield_now().await;
+                }
+            })
+        });
+        while steps.iter().any(|count| count.get() < 10_000) {
+            scree_io::sleep(Duration::from_millis(1)).await;
         }
     });
 }

@@ -14,8 +14,8 @@ use super::ring::Ring;
 use super::{BUFFERS_REGISTERED, StartError};
 use crate::backend;
 
-/// How long one class of tasks may run before the shares are weighed again.
-const TIME_SLICE: Duration = Duration::from_millis(5);
+/// glommio's timer must not fire: tasks give way by themselves (see `tasks`).
+const NEVER: Duration = Duration::from_secs(100 * 365 * 86_400);
 
 /// The processors this process may use: its affinity, cut down to its cgroup's quota.
 pub fn cpus() -> Vec<usize> {
@@ -103,7 +103,7 @@ impl Cores {
 fn prepare(cpu: usize) -> Result<(LocalExecutor, io_uring::IoUring), StartError> {
     let executor = LocalExecutorBuilder::new(Placement::Fixed(cpu))
         .io_memory(0)
-        .preempt_timer(TIME_SLICE)
+        .preempt_timer(NEVER)
         .blocking_thread_pool_placement(PoolPlacement::Unbound(1))
         .make()
         .map_err(|error| {
@@ -117,7 +117,7 @@ fn prepare(cpu: usize) -> Result<(LocalExecutor, io_uring::IoUring), StartError>
     Ok((executor, Ring::open().map_err(|error| StartError::ring(&error))?))
 }
 
-fn run_core<Fut: Future<Output = ()>>(
+fn run_core<Fut: Future<Output = ()> + 'static>(
     executor: LocalExecutor,
     uring: io_uring::IoUring,
     arena: &Arc<Arena>,
@@ -134,15 +134,9 @@ fn run_core<Fut: Future<Output = ()>>(
              locked-memory limit (`ulimit -l`) or grant CAP_IPC_LOCK"
         );
     }
-    let entered = executor.run(async {
+    executor.run(async {
         let core = Rc::new(Core::new(ring, Pool::new(arena, index)).expect("an eventfd per core"));
-        let entered = backend::enter(core.clone());
-        let reactor = glommio::spawn_local(core.react());
-        main().await;
-        reactor.cancel().await;
-        entered
+        let _entered = backend::enter(core.clone());
+        core.run(main()).await;
     });
-    // Tasks that are left still see their core while they are dropped.
-    drop(executor);
-    drop(entered);
 }

@@ -7,6 +7,7 @@ mod reactor;
 mod ring;
 mod socket;
 mod start_error;
+mod tasks;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 

@@ -1,33 +1,30 @@
 //! One real core: what its tasks see, and the loop that drives its ring, timers and bells.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::fs::File;
-use std::future::poll_fn;
-use std::io::{self, Read};
+use std::io;
 use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, FromRawFd};
-use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::task::Poll;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
-use futures_util::future::{LocalBoxFuture, join};
-use glommio::io::{PollState, PollableFd};
-use glommio::{Latency, Shares, TaskQueueHandle};
+use futures_util::FutureExt;
+use futures_util::future::LocalBoxFuture;
 use io_uring::{opcode, types};
 
 use super::pool::Pool;
 use super::ring::Ring;
 use super::socket;
+use super::tasks::{Tasks, give_way};
 use crate::backend::Backend;
 use crate::bell::{Alarm, Watches};
 use crate::time::Timers;
-use crate::{Buf, Class, Listener, Pending, Stream, yield_now};
+use crate::{Buf, Class, Listener, Pending, Stream};
 
-/// Against the foreground's 1,000.
-const REPAIR_SHARES: usize = 150;
+/// While tasks are ready, operations gather for this long and share one system call.
+const GATHER: Duration = Duration::from_micros(50);
 
 thread_local! {
     static RING: RefCell<std::rc::Weak<Ring>> = RefCell::default();
@@ -43,7 +40,7 @@ pub(super) struct Core {
     timers: Timers,
     watches: Watches,
     alarm: Arc<Alarm>,
-    repair_queue: TaskQueueHandle,
+    tasks: Rc<Tasks>,
     entropy: RefCell<Vec<u64>>,
 }
 
@@ -51,7 +48,7 @@ impl Core {
     /// Must be called inside the core's executor.
     pub fn new(ring: Ring, pool: Pool) -> io::Result<Self> {
         // SAFETY: the call takes no pointers.
-        let eventfd = unsafe { libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) };
+        let eventfd = unsafe { libc::eventfd(0, libc::EFD_CLOEXEC) };
         if eventfd < 0 {
             return Err(io::Error::last_os_error());
         }
@@ -60,82 +57,72 @@ impl Core {
         let alarm = Arc::new(Alarm { sleeping: AtomicBool::new(false), eventfd });
         let ring = Rc::new(ring);
         RING.set(Rc::downgrade(&ring));
-        let shares = Shares::Static(REPAIR_SHARES);
+        let tasks = Tasks::new();
+        tasks.spawn(Class::Foreground, Box::pin(hear_alarms(ring.clone(), alarm.clone())));
+        let watches = Watches { list: RefCell::default(), alarm: Some(alarm.clone()) };
         Ok(Self {
             ring,
             pool,
             timers: Timers::default(),
-            watches: Watches { list: RefCell::default(), alarm: Some(alarm.clone()) },
+            watches,
             alarm,
-            repair_queue: glommio::executor().create_task_queue(
-                shares,
-                Latency::NotImportant,
-                "repair",
-            ),
+            tasks,
             entropy: RefCell::default(),
         })
     }
 
-    /// Runs for as long as the core does.
-    pub async fn react(self: Rc<Self>) {
-        join(self.turn_forever(), self.hear_alarms()).await;
-    }
-
-    async fn turn_forever(&self) {
-        let completions = PollableFd::new(self.ring.fd()).expect("inside an executor");
-        let mut interest = PollState::new();
-        loop {
-            if self.ring.turn() | self.timers.fire(Instant::now()) | self.watches.fire() {
-                yield_now().await;
-                continue;
+    /// Drives the core until `main` has ended, and then drops the other tasks.
+    pub async fn run(&self, main: impl Future<Output = ()> + 'static) {
+        let ended = Rc::new(Cell::new(false));
+        let flag = ended.clone();
+        self.spawn(Class::Foreground, Box::pin(main.map(move |()| flag.set(true))));
+        let mut entered = Instant::now();
+        while !ended.get() {
+            let mut now = Instant::now();
+            if !self.tasks.any_ready() {
+                self.sleep(now);
+                // Books the sleep now, or the tasks it wakes in other queues would be owed it.
+                give_way().await;
+                now = Instant::now();
+                entered = now;
+            } else if now - entered >= GATHER {
+                self.ring.submit();
+                entered = now;
             }
-            self.alarm.sleeping.store(true, SeqCst);
-            if !self.watches.fire() {
-                self.park(&completions, &mut interest).await;
-            }
-            self.alarm.sleeping.store(false, SeqCst);
+            self.ring.reap();
+            self.timers.fire(now);
+            self.watches.fire();
+            give_way().await;
         }
+        self.tasks.stop().await;
     }
 
-    /// Waits for a completion, the next timer, or a task that has something to submit.
-    async fn park(&self, completions: &PollableFd<i32>, interest: &mut PollState) {
-        let wait = self.timers.next_due().map(|due| due.saturating_duration_since(Instant::now()));
-        let mut timer = pin!(wait.map(glommio::timer::Timer::new));
-        let mut waited = false;
-        poll_fn(|cx| {
-            if std::mem::replace(&mut waited, true)
-                || completions.poll_readable(cx, interest).is_ready()
-                || timer.as_mut().as_pin_mut().is_some_and(|timer| timer.poll(cx).is_ready())
-            {
-                return Poll::Ready(());
-            }
-            self.ring.parked.replace(Some(cx.waker().clone()));
-            Poll::Pending
-        })
-        .await;
-        self.ring.parked.take();
-    }
-
-    /// Turns writes to the eventfd into completions, which end a park.
-    async fn hear_alarms(&self) {
-        loop {
-            let fd = types::Fd(self.alarm.eventfd.as_raw_fd());
-            let entry = opcode::PollAdd::new(fd, libc::POLLIN as u32).build();
-            // SAFETY: the alarm owns the descriptor, and no memory is named.
-            let _ = unsafe { self.ring.start(entry, self.alarm.clone()) }.await;
-            // Only resets the counter; finding it at zero is as good.
-            let _ = (&self.alarm.eventfd).read(&mut [0; 8]);
+    /// Submits, and waits for a completion, the next timer or a bell.
+    fn sleep(&self, now: Instant) {
+        self.alarm.sleeping.store(true, SeqCst);
+        if !self.watches.fire() {
+            self.ring.submit_and_wait(
+                self.timers.next_due().map(|due| due.saturating_duration_since(now)),
+            );
         }
+        self.alarm.sleeping.store(false, SeqCst);
+    }
+}
+
+/// Turns writes to the eventfd into completions, which end a sleep.
+async fn hear_alarms(ring: Rc<Ring>, alarm: Arc<Alarm>) {
+    let mut owned = (Box::new([0u8; 8]), alarm);
+    loop {
+        let entry =
+            opcode::Read::new(types::Fd(owned.1.eventfd.as_raw_fd()), owned.0.as_mut_ptr(), 8);
+        // SAFETY: the operation owns the boxed counter and, through the alarm, the descriptor.
+        owned = unsafe { ring.start(entry.build(), owned) }.await.0;
     }
 }
 
 impl Backend for Core {
     fn spawn(&self, class: Class, future: LocalBoxFuture<'static, ()>) {
-        let queue = match class {
-            Class::Foreground => TaskQueueHandle::default(),
-            Class::Repair => self.repair_queue,
-        };
-        glommio::spawn_local_into(future, queue).expect("task queues are never removed").detach();
+        self.tasks.spawn(class, future);
     }
 
     fn now(&self) -> Instant {
@@ -162,10 +149,6 @@ impl Backend for Core {
 
     fn watches(&self) -> &Watches {
         &self.watches
-    }
-
-    fn rearm(&self) {
-        self.ring.unpark();
     }
 
     fn pooled(&self, len: usize) -> Option<Buf> {

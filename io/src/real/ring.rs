@@ -6,13 +6,14 @@
 use std::any::Any;
 use std::cell::RefCell;
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
-use io_uring::{IoUring, cqueue, opcode, squeue};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue, types};
 use slab::Slab;
 
 use super::pool::Arena;
@@ -50,17 +51,18 @@ impl Drop for Slot {
 pub(super) struct Ring {
     uring: RefCell<IoUring>,
     slots: RefCell<Slab<Slot>>,
-    /// The reactor's waker while it is parked.
-    pub parked: RefCell<Option<Waker>>,
+
     registered: Option<Arc<Arena>>,
 }
 
 impl Ring {
+    /// Only the calling thread may use the ring.
     pub fn open() -> io::Result<IoUring> {
         IoUring::builder()
             .setup_cqsize(COMPLETIONS)
             .setup_submit_all()
-            .setup_coop_taskrun()
+            .setup_single_issuer()
+            .setup_defer_taskrun()
             .setup_taskrun_flag()
             .build(SUBMISSIONS)
     }
@@ -72,24 +74,14 @@ impl Ring {
         let ring = Self {
             uring: RefCell::new(uring),
             slots: RefCell::default(),
-            parked: RefCell::default(),
+
             registered: outcome.is_ok().then(|| arena.clone()),
         };
         (ring, outcome)
     }
 
-    pub fn fd(&self) -> RawFd {
-        self.uring.borrow().as_raw_fd()
-    }
-
     pub fn fixed_index(&self, bytes: &[u8]) -> Option<u16> {
         self.registered.as_ref()?.region_of(bytes)
-    }
-
-    pub fn unpark(&self) {
-        if let Some(reactor) = self.parked.take() {
-            reactor.wake();
-        }
     }
 
     /// Queues an operation; the reactor submits a turn's worth in one system call.
@@ -106,29 +98,42 @@ impl Ring {
     unsafe fn push(&self, entry: &squeue::Entry) {
         // SAFETY: the caller vouches for what the entry names.
         while unsafe { self.uring.borrow_mut().submission().push(entry) }.is_err() {
-            self.turn();
+            self.submit();
+            self.reap();
         }
-        self.unpark();
     }
 
-    /// Submits what is queued and hands out completions; says whether anything happened.
-    pub fn turn(&self) -> bool {
+    /// Submits what is queued, and has the kernel post the completions that it holds back.
+    pub fn submit(&self) {
         let mut uring = self.uring.borrow_mut();
         let queue = uring.submission();
-        let enter = !queue.is_empty() || queue.taskrun() || queue.cq_overflow();
+        let (queued, held_back) = (queue.len() as u32, queue.taskrun() || queue.cq_overflow());
         drop(queue);
-        if enter && let Err(error) = uring.submit() {
-            let passing = [libc::EINTR, libc::EAGAIN, libc::EBUSY, libc::ENOMEM];
-            let passes = error.raw_os_error().is_some_and(|code| passing.contains(&code));
-            assert!(passes, "io_uring_enter failed: {error}");
+        if queued > 0 || held_back {
+            let flags = EnterFlags::GETEVENTS.bits();
+            // SAFETY: no argument is passed, and `start` has vouched for the entries.
+            check_entry(unsafe {
+                uring.submitter().enter::<libc::sigset_t>(queued, 0, flags, None)
+            });
         }
-        let mut busy = !uring.submission().is_empty();
-        drop(uring);
+    }
+
+    pub fn submit_and_wait(&self, limit: Option<Duration>) {
+        let uring = self.uring.borrow();
+        check_entry(match limit.map(types::Timespec::from) {
+            Some(limit) => {
+                uring.submitter().submit_with_args(1, &types::SubmitArgs::new().timespec(&limit))
+            }
+            None => uring.submit_and_wait(1),
+        });
+    }
+
+    /// Hands out the completions.
+    pub fn reap(&self) {
         loop {
             let next = self.uring.borrow_mut().completion().next();
-            let Some(entry) = next else { return busy };
+            let Some(entry) = next else { return };
             self.complete(&entry);
-            busy = true;
         }
     }
 
@@ -155,10 +160,19 @@ impl Ring {
     }
 }
 
+fn check_entry(outcome: io::Result<usize>) {
+    if let Err(error) = outcome {
+        let passing = [libc::ETIME, libc::EINTR, libc::EAGAIN, libc::EBUSY, libc::ENOMEM];
+        let passes = error.raw_os_error().is_some_and(|code| passing.contains(&code));
+        assert!(passes, "io_uring_enter failed: {error}");
+    }
+}
+
 impl Drop for Ring {
     fn drop(&mut self) {
         // Closing a ring ends its operations only later, so what they use must never be freed.
-        self.turn();
+        self.submit();
+        self.reap();
         std::mem::forget(self.slots.take());
     }
 }
