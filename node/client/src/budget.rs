@@ -24,6 +24,8 @@ pub struct Permit {
 pub(crate) struct Budget {
     small: Arc<Semaphore>,
     large: Arc<Semaphore>,
+    /// Reading ahead stops once less than this much of the large share is free.
+    spare_kibibytes_min: usize,
 }
 
 impl Budget {
@@ -32,6 +34,7 @@ impl Budget {
         Self {
             small: Arc::new(Semaphore::new(eighth)),
             large: Arc::new(Semaphore::new(7 * eighth)),
+            spare_kibibytes_min: 4 * eighth,
         }
     }
 
@@ -41,14 +44,27 @@ impl Budget {
     }
 
     pub async fn reserve(&self, bytes: usize) -> Result<Permit, Error> {
+        self.reserve_within(bytes, WAIT_MAX).await
+    }
+
+    /// For a transfer that is under way, which a refusal would cut off.
+    pub async fn reserve_patiently(&self, bytes: usize) -> Result<Permit, Error> {
+        self.reserve_within(bytes, 12 * WAIT_MAX).await
+    }
+
+    async fn reserve_within(&self, bytes: usize, limit: Duration) -> Result<Permit, Error> {
         let (share, units) = self.share(bytes);
-        match timeout(WAIT_MAX, share.acquire_many_owned(units)).await {
+        match timeout(limit, share.acquire_many_owned(units)).await {
             Ok(Ok(permit)) => Ok(Permit { _kibibytes: permit }),
             _ => Err(Error::Busy),
         }
     }
 
-    pub fn try_reserve(&self, bytes: usize) -> Option<Permit> {
+    /// For work that can be left undone.
+    pub fn reserve_if_plenty(&self, bytes: usize) -> Option<Permit> {
+        if self.large.available_permits() < self.spare_kibibytes_min {
+            return None;
+        }
         let (share, units) = self.share(bytes);
         Some(Permit { _kibibytes: share.try_acquire_many_owned(units).ok()? })
     }

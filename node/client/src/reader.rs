@@ -36,19 +36,24 @@ impl ChunkReader {
     /// The next bytes, at most a chunk's worth, in consecutive pieces; `None` at the end.
     /// Drop them before calling again. After an error, or a dropped call, drop the reader.
     pub async fn next(&mut self) -> Result<Option<Vec<Bytes>>, Error> {
-        self.lent = None;
+        let under_way = self.lent.take().is_some();
         let (fetch, permit) = match self.ahead.take() {
             Some(ahead) => ahead,
             None => {
                 let Some(part) = self.next_part()? else { return Ok(None) };
-                let permit = self.client.reserve(part.range.len()).await?;
+                let (budget, len) = (&self.client.0.budget, part.range.len());
+                let permit = if under_way {
+                    budget.reserve_patiently(len).await?
+                } else {
+                    budget.reserve(len).await?
+                };
                 (self.fetch(part), permit)
             }
         };
         self.lent = Some(permit);
         // Never waits for the budget while holding some of it: readers could deadlock.
         if let Ok(Some(part)) = self.next_part()
-            && let Some(permit) = self.client.0.budget.try_reserve(part.range.len())
+            && let Some(permit) = self.client.0.budget.reserve_if_plenty(part.range.len())
         {
             self.ahead = Some((self.fetch(part), permit));
         }
