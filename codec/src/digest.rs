@@ -5,6 +5,8 @@ use md5_many::{Md5Many, Md5State};
 use sha1::Sha1;
 use sha2::{Digest as _, Sha256};
 
+const MD5_BLOCK: usize = 64;
+
 /// A running MD5. One stream cannot use SIMD, so advance several at once with [`Md5Lanes`].
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Md5(Md5State);
@@ -34,14 +36,45 @@ impl Default for Md5Lanes {
 impl Md5Lanes {
     /// Feeds `inputs[i]` to `streams[i]`. Panics if their counts differ.
     pub fn update(&mut self, streams: &mut [Md5], inputs: &[&[u8]]) {
-        if let ([stream], [input]) = (&mut *streams, inputs) {
-            return stream.update(input);
+        assert_eq!(streams.len(), inputs.len());
+        let mut active = Vec::with_capacity(streams.len());
+        for (stream, input) in streams.iter_mut().zip(inputs) {
+            let to_boundary = stream.0.bytes_hashed().wrapping_neg() as usize % MD5_BLOCK;
+            let (start, rest) = input.split_at(to_boundary.min(input.len()));
+            stream.update(start);
+            active.push((stream, rest));
         }
+        loop {
+            for (stream, rest) in active.extract_if(.., |(_, rest)| rest.len() < MD5_BLOCK) {
+                stream.update(rest);
+            }
+            match &mut active[..] {
+                [] => return,
+                [(stream, rest)] => return stream.update(rest),
+                several => self.advance(several),
+            }
+        }
+    }
+
+    /// Hashes as many whole blocks as every stream has.
+    ///
+    /// The library is fast only on full vectors of equal inputs: six streams run at 0.17 GB/s and
+    /// eight at 4. So the lanes left over repeat the first stream.
+    fn advance(&mut self, active: &mut [(&mut Md5, &[u8])]) {
+        let shortest = active.iter().map(|(_, rest)| rest.len()).min().unwrap_or(0);
+        let step = shortest / MD5_BLOCK * MD5_BLOCK;
+        let lanes = match active.len() {
+            count @ ..=8 => count.next_multiple_of(self.engine.lanes().min(8)),
+            count => count.next_multiple_of(self.engine.lanes()),
+        };
+        let mut inputs: Vec<_> = active.iter().map(|(_, rest)| &rest[..step]).collect();
+        inputs.resize(lanes, inputs[0]);
         self.states.clear();
-        self.states.extend(streams.iter().map(|stream| stream.0));
-        self.engine.update_many(&mut self.states, inputs);
-        for (stream, state) in streams.iter_mut().zip(&self.states) {
-            stream.0 = *state;
+        self.states.extend(active.iter().map(|(stream, _)| stream.0));
+        self.states.resize(lanes, self.states[0]);
+        self.engine.update_many(&mut self.states, &inputs);
+        for ((stream, rest), state) in active.iter_mut().zip(&self.states) {
+            (stream.0, *rest) = (*state, &rest[step..]);
         }
     }
 }
