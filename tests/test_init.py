@@ -136,3 +136,23 @@ def test_an_existing_configuration_is_never_replaced(tmp_path):
     assert done.returncode == 1
     assert f"{config} exists" in done.stderr
     assert config.read_text() == "keys"
+
+
+def test_the_cure_for_an_interrupted_init_works(tmp_path):
+    drives, config = blank_files(tmp_path, 2), tmp_path / "scree.yaml"
+    # What a kill after the first drive leaves.
+    assert scree("init", drives[0], "--config", config, "--yes").returncode == 0
+    config.write_text("")
+    assert "interrupted" in scree("serve", "--config", config).stderr
+
+    def refusal():
+        done = scree("init", *drives, "--config", config, "--yes")
+        assert done.returncode == 1
+        assert "interrupted" in done.stderr and "shred -n0 -z" in done.stderr
+        return done.stderr
+
+    assert f"{config} is empty" in refusal()
+    config.unlink()
+    assert str(drives[0]) in refusal()
+    subprocess.run(["shred", "-n0", "-z", drives[0]], check=True)
+    assert scree("init", *drives, "--config", config, "--yes").returncode == 0

@@ -49,6 +49,18 @@ def test_a_configuration_error_names_file_key_and_cure(stopped, settings, expect
         assert text in error
 
 
+def test_a_pid_file_replaces_nothing_else(stopped):
+    os.mkfifo(stopped.dir / "pipe")
+    (stopped.dir / "link").symlink_to(stopped.pid_path)
+    for name in ("pipe", "link", "env", "node0"):
+        path = stopped.dir / name
+        before = path.lstat().st_ino
+        stopped.configure(pid_file=str(path))
+        error = failed_start(stopped.config_path)
+        assert "`pid_file`" in error and "remove the key" in error
+        assert path.lstat().st_ino == before
+
+
 def test_a_wrong_file_is_not_taken_for_a_configuration(stopped):
     for path in (stopped.dir / "absent.yaml", stopped.dir, stopped.dir / "env", stopped.drive(0)):
         error = failed_start(path)

@@ -19,6 +19,7 @@ use table::Table;
 pub const S3_PORT: u16 = 9000;
 const REGION: &str = "us-east-1";
 const MIB: usize = 1 << 20;
+const PID_FILE_BYTES_MAX: u64 = 32;
 
 const KEYS: &[&str] = &[
     "cluster",
@@ -124,6 +125,17 @@ impl Config {
             && config.drives.iter().chain([&config.path]).any(|other| same_file(pid_file, other))
         {
             bail!("`pid_file` would overwrite a drive or this file: give it a path of its own");
+        }
+        // Writing it replaces whatever has the name, be that a device or a link.
+        if let Some(pid_file) = &config.pid_file
+            && let Ok(found) = pid_file.symlink_metadata()
+            && !(found.is_file() && found.len() <= PID_FILE_BYTES_MAX)
+        {
+            bail!(
+                "`pid_file` would replace {}, which is not a small regular file: give it a path \
+                 of its own, or remove the key to write none",
+                pid_file.display()
+            );
         }
         Ok(config)
     }

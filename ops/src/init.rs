@@ -5,12 +5,16 @@ use std::io::{self, ErrorKind, Seek, SeekFrom, Write};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use bytesize::ByteSize;
+use scree_cluster::CreateError;
 use scree_codec::Coding;
 
 use crate::config::{self, Listen};
 use crate::{files, format, say};
+
+const HOW_TO_BLANK: &str = "if you are sure that it holds nothing of value, erase it with \
+    `blkdiscard --zeroout DEVICE` or `shred -n0 -z FILE`";
 
 /// Format blank drives as a new cluster, and write its configuration
 #[derive(clap::Args)]
@@ -32,7 +36,13 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     let name = args.config.display();
-    if args.config.symlink_metadata().is_ok() {
+    if let Ok(found) = args.config.symlink_metadata() {
+        if found.is_file() && found.len() == 0 {
+            bail!(
+                "{name} is empty, as an interrupted `scree init` leaves it: remove it and run this \
+                 again. A drive that was already formatted will be refused; {HOW_TO_BLANK}"
+            );
+        }
         bail!("{name} exists, and may hold a cluster's only keys: choose another --config");
     }
     let mut drives = Vec::new();
@@ -73,7 +83,7 @@ pub fn run(args: &Args) -> Result<()> {
 fn format_and_configure(args: &Args, drives: &[PathBuf], mut file: File) -> Result<()> {
     let names = drives.iter().map(|path| path.to_str().map(String::from));
     let names: Vec<_> = names.collect::<Option<_>>().context("a drive's path must be UTF-8")?;
-    let cluster = format::create_cluster(drives, args.coding)?;
+    let cluster = format::create_cluster(drives, args.coding).map_err(add_cure)?;
     let text = config::generate(cluster, &names, Listen::loopback(config::S3_PORT))?;
     file.write_all(text.as_bytes())
         .and_then(|()| file.sync_all())
@@ -81,6 +91,15 @@ fn format_and_configure(args: &Args, drives: &[PathBuf], mut file: File) -> Resu
         .with_context(|| {
             format!("formatted cluster {cluster}, but cannot write {}", args.config.display())
         })
+}
+
+fn add_cure(error: anyhow::Error) -> anyhow::Error {
+    match error.downcast_ref() {
+        Some(CreateError::Drive { problem, .. }) if problem.contains("another cluster") => {
+            anyhow!("{error}. An interrupted `scree init` also leaves a drive so; {HOW_TO_BLANK}")
+        }
+        _ => error,
+    }
 }
 
 fn size_of_drive(path: &Path) -> Result<u64> {

@@ -16,6 +16,9 @@ pub fn read(path: &Path) -> Result<String> {
     {
         bail!("cannot read {name}: {error}; check the path, or write one with `scree init`");
     }
+    if bytes.is_empty() {
+        bail!("{name} is empty: if `scree init` was interrupted, remove it and run that again");
+    }
     if bytes.len() as u64 > BYTES_MAX {
         bail!("{name} is over 1 MiB, so it is not a configuration: check the path");
     }
