@@ -7,6 +7,7 @@ import pytest
 
 from harness import MIB
 from test_s3_objects import CHECKSUMS, b64, noise, outcome, read, refused
+from test_s3_wire import Wire
 
 FIRST, LAST = noise(5 * MIB, 1), noise(1000, 2)
 
@@ -149,3 +150,22 @@ def test_parts_are_copied_from_ranges(s3, bucket):
         copy(1, "small", CopySourceRange="bytes=0-4")
     upload.complete([copy(1, "k", CopySourceRange=f"bytes=7-{5 * MIB + 6}"), copy(2, "small")])
     assert read(s3, bucket, "k") == data[7 : 5 * MIB + 7] + b"tail"
+
+
+def test_thousands_of_parts_under_a_long_key_are_paged_and_aborted(node, s3, bucket):
+    upload, numbers = Upload(s3, bucket, "k" * 1000), [*range(1, 2500), 10_000]
+
+    def send(share):
+        with Wire(node) as wire:
+            for number in share:
+                target = f"/{bucket}/{'k' * 1000}?partNumber={number}&uploadId={upload.id}"
+                assert wire.put(target, b"x") == (200, b"")
+
+    with ThreadPoolExecutor(16) as pool:
+        list(pool.map(send, [numbers[start::16] for start in range(16)]))
+    pages = [page["Parts"] for page in s3.get_paginator("list_parts").paginate(**upload.at)]
+    assert [len(page) for page in pages] == [1000, 1000, 500]
+    assert [part["PartNumber"] for page in pages for part in page] == numbers
+    s3.abort_multipart_upload(**upload.at)
+    assert outcome(s3.list_parts, **upload.at) == "NoSuchUpload"
+    assert "Uploads" not in s3.list_multipart_uploads(Bucket=bucket)

@@ -280,6 +280,14 @@ def test_deleting_many(s3, bucket):
     assert [entry["Key"] for entry in s3.list_objects(Bucket=bucket)["Contents"]] == ["kept"]
 
 
+def test_an_over_long_key_is_reported_cut_and_deletes_nothing(s3, bucket):
+    key = "k" * 1023
+    s3.put_object(Bucket=bucket, Key=key)
+    result = s3.delete_objects(Bucket=bucket, Delete={"Objects": [{"Key": key + "é" * 5000}]})
+    assert [(e["Key"], e["Code"]) for e in result["Errors"]] == [(key, "KeyTooLongError")]
+    assert read(s3, bucket, key) == b""
+
+
 def test_missing_features_are_refused_and_change_nothing(s3, bucket):
     s3.put_object(Bucket=bucket, Key="k", Body=b"old")
     for call, options in [

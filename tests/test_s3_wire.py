@@ -23,6 +23,10 @@ def sha256(data):
     return hashlib.sha256(data).hexdigest()
 
 
+def md5(data):
+    return b64(hashlib.md5(data).digest())
+
+
 def chunked(data, size, trailers=b""):
     pieces = [data[at : at + size] for at in range(0, len(data), size)]
     return b"".join(b"%x\r\n%b\r\n" % (len(p), p) for p in pieces) + b"0\r\n%b\r\n" % trailers
@@ -57,9 +61,12 @@ class Wire:
         headers |= {"host": "scree", "x_amz_date": self.time, "x_amz_content_sha256": payload}
         fields = sorted((name.replace("_", "-"), value) for name, value in headers.items())
         names = ";".join(name for name, _ in fields)
-        lines = [f"{name}:{value}" for name, value in fields]
+        # A list stands for a repeated header.
+        fields = [(name, v if isinstance(v, list) else [str(v)]) for name, v in fields]
+        signed = [f"{name}:{','.join(values)}" for name, values in fields]
+        lines = [f"{name}:{value}" for name, values in fields for value in values]
         path, _, query = target.partition("?")
-        canonical = "\n".join([method, path, query, *lines, "", names, payload])
+        canonical = "\n".join([method, path, query, *signed, "", names, payload])
         lines.append(
             f"Authorization: AWS4-HMAC-SHA256 Credential={self.node.access_key}/{self.scope},"
             f"SignedHeaders={names},"
@@ -75,7 +82,10 @@ class Wire:
         return status, re.search("<Code>(.*?)<", body.decode())[1] if status >= 400 else body
 
     def put(self, target, body, **options):
-        self.send(self.head("PUT", target, content_length=len(body), **options) + body)
+        return self.ask("PUT", target, body, **options)
+
+    def ask(self, method, target, body=b"", **options):
+        self.send(self.head(method, target, content_length=len(body), **options) + body)
         return self.response()
 
     def follow(self, method, url, body=b""):
@@ -276,7 +286,7 @@ def test_limits_are_applied_before_the_body_is_sent(node, guarded, bucket):
         (
             "POST",
             f"/{bucket}?delete=",
-            {"content_length": 5 * MIB},
+            {"content_length": 5 * MIB, "content_md5": md5(b"")},
             (400, "MaxMessageLengthExceeded"),
         ),
     ]:
@@ -288,8 +298,34 @@ def test_limits_are_applied_before_the_body_is_sent(node, guarded, bucket):
 def test_bad_xml(wire, guarded, bucket):
     entity = b'<!DOCTYPE d [<!ENTITY e "k">]><Delete><Object><Key>&e;</Key></Object></Delete>'
     for body in (b"", b"<Delete><Object><Key>k</Key></Object>", b"<a>" * 10_000, entity):
-        wire.send(wire.head("POST", f"/{bucket}?delete=", content_length=len(body)) + body)
-        assert wire.response() == (400, "MalformedXML")
+        answer = wire.ask("POST", f"/{bucket}?delete=", body, content_md5=md5(body))
+        assert answer == (400, "MalformedXML")
+
+
+def test_a_promised_or_required_digest_must_come(wire, guarded, bucket):
+    named = {"x_amz_sdk_checksum_algorithm": "CRC32"}
+    assert wire.put(guarded, b"new", **named) == (400, "InvalidRequest")
+    body = b"<Delete><Object><Key>k</Key></Object></Delete>"
+    for options in ({}, named, {"payload": sha256(body)}):
+        assert wire.ask("POST", f"/{bucket}?delete=", body, **options) == (400, "InvalidRequest")
+
+
+def test_a_checksum_without_a_body_to_check_is_refused(wire, guarded):
+    for method, query in [("GET", ""), ("DELETE", ""), ("POST", "?uploads=")]:
+        answer = wire.ask(method, guarded + query, x_amz_checksum_crc32="AAAAAA==")
+        assert answer == (501, "NotImplemented")
+
+
+def test_repeats_are_joined_or_refused(wire, guarded, bucket):
+    assert wire.put(guarded, b"", content_md5=[md5(b""), md5(b"x")]) == (400, "InvalidArgument")
+    assert wire.ask("GET", guarded, range=["bytes=0-0", "bytes=1-1"]) == (400, "InvalidArgument")
+    assert wire.ask("GET", f"/{bucket}?prefix=a&prefix=b") == (400, "InvalidArgument")
+    path = f"/{bucket}/other"
+    assert wire.put(path, b"x", content_md5=[md5(b"x")] * 2, x_amz_meta_a=["1", "2"])[0] == 200
+    tags = ['"other"', wire.headers["ETag"]]
+    assert wire.ask("GET", path, if_none_match=tags) == (304, b"")
+    assert wire.ask("GET", path, if_match=tags) == (200, b"x")
+    assert wire.headers["x-amz-meta-a"] == "1,2"
 
 
 def test_idle_and_slow_connections_time_out(start_node):

@@ -36,7 +36,7 @@ impl<'a> Body<'a> {
         };
         let decoded_length = request.header("x-amz-decoded-content-length");
         let trailer = request.header("x-amz-trailer");
-        let mut codings = request.header_values("content-encoding").flat_map(|v| v.split(','));
+        let mut codings = request.header("content-encoding").unwrap_or_default().split(',');
         let length = match request.framing {
             _ if aws_chunked.is_some() => {
                 let bad = || Code::InvalidArgument.because("The decoded length is not a number.");
@@ -85,6 +85,11 @@ impl<'a> Body<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Whether the request brings Content-MD5 or a checksum.
+    pub fn has_digest(&self) -> bool {
+        self.md5.is_some() || self.checksum.is_some() || self.expects_trailer
     }
 
     /// Has this checksum computed, and refuses a request that carries another.

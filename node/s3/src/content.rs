@@ -16,11 +16,13 @@ use crate::stored::Data;
 pub struct Content {
     ready: VecDeque<Bytes>,
     reader: Option<Box<ChunkReader>>,
+    /// The memory that this keeps alive, apart from chunks, which the reader accounts for.
+    pub resident_bytes: usize,
 }
 
 impl From<Bytes> for Content {
     fn from(bytes: Bytes) -> Self {
-        Self { ready: [bytes].into(), reader: None }
+        Self { resident_bytes: bytes.len(), ready: [bytes].into(), reader: None }
     }
 }
 
@@ -28,10 +30,11 @@ impl Content {
     /// `range` must lie within the object.
     pub fn new(client: &Client, data: Data, range: Range<u64>) -> Self {
         if data.chunks.is_empty() {
-            return data.inline.slice(range.start as usize..range.end as usize).into();
+            let slice = data.inline.slice(range.start as usize..range.end as usize);
+            return Self { resident_bytes: data.inline.len(), ..slice.into() };
         }
         let reader = Box::new(client.read_chunks(data.chunks, range));
-        Self { ready: VecDeque::new(), reader: Some(reader) }
+        Self { ready: VecDeque::new(), reader: Some(reader), resident_bytes: 0 }
     }
 
     /// Makes sure that some bytes are ready, unless there are no more.

@@ -43,7 +43,7 @@ pub trait Source {
 pub struct Ingested {
     pub data: Data,
     pub digested: Digested,
-    _permit: Option<Permit>,
+    pub permit: Option<Permit>,
 }
 
 pub struct Ingest<'a> {
@@ -54,7 +54,9 @@ pub struct Ingest<'a> {
 impl Ingest<'_> {
     pub async fn object(&self, source: &mut impl Source, owner: &Bytes) -> Result<Ingested> {
         match source.length() {
-            Some(length @ ..=INLINE_BYTES_MAX) => self.in_memory(source, length as usize).await,
+            Some(length @ ..=INLINE_BYTES_MAX) => {
+                self.in_memory(source, length as usize, length as usize).await
+            }
             _ => Box::pin(self.in_chunks(source, owner, INLINE_BYTES_MAX)).await,
         }
     }
@@ -63,15 +65,26 @@ impl Ingest<'_> {
         self.in_chunks(source, owner, 0).await
     }
 
-    pub async fn document(&self, source: &mut impl Source, limit: usize) -> Result<Ingested> {
+    /// `charge` says how much memory the operation needs for a document of a given length.
+    pub async fn document(
+        &self,
+        source: &mut impl Source,
+        limit: usize,
+        charge: fn(usize) -> usize,
+    ) -> Result<Ingested> {
         match source.length().unwrap_or(limit as u64) {
             length if length > limit as u64 => Err(Code::MaxMessageLengthExceeded.into()),
-            length => self.in_memory(source, length as usize).await,
+            length => self.in_memory(source, length as usize, charge(length as usize)).await,
         }
     }
 
-    async fn in_memory(&self, source: &mut impl Source, capacity: usize) -> Result<Ingested> {
-        let permit = self.client.reserve(capacity).await?;
+    async fn in_memory(
+        &self,
+        source: &mut impl Source,
+        capacity: usize,
+        charge: usize,
+    ) -> Result<Ingested> {
+        let permit = self.client.reserve(charge).await?;
         let inline = source.fill(Buf::unpooled(capacity)).await?.freeze();
         if source.has_more().await? {
             return Err(Code::MaxMessageLengthExceeded.into());
@@ -80,7 +93,7 @@ impl Ingest<'_> {
         digests.update(inline.clone()).await;
         let digested = digests.finish().await;
         source.verify(&digested)?;
-        Ok(Ingested { data: Data { inline, chunks: Vec::new() }, digested, _permit: Some(permit) })
+        Ok(Ingested { data: Data { inline, chunks: Vec::new() }, digested, permit: Some(permit) })
     }
 
     /// Content of unknown length stays in memory if it ends within `inline_max` bytes.
@@ -113,7 +126,7 @@ impl Ingest<'_> {
         let digested = digests.finish().await;
         source.verify(&digested)?;
         data.chunks.extend(Some(writer.finish().await?).filter(|run| run.len > 0));
-        Ok(Ingested { data, digested, _permit: permit })
+        Ok(Ingested { data, digested, permit })
     }
 }
 

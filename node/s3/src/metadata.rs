@@ -41,10 +41,7 @@ impl Metadata {
                 }
                 value = codings.join(",").trim().to_owned();
             }
-            match kept.iter_mut().find(|(other, _)| other == name) {
-                Some((_, earlier)) => earlier.extend([",", &value]),
-                None => kept.push((name.to_string(), value)),
-            }
+            kept.push((name.to_string(), value));
         }
         if user_bytes > USER_BYTES_MAX {
             return Err(Code::MetadataTooLarge.into());

@@ -3,7 +3,7 @@
 use crate::error::{Code, Error, Result};
 use crate::http::{Method, Request};
 
-const KEY_BYTES_MAX: usize = 1024;
+pub const KEY_BYTES_MAX: usize = 1024;
 
 macro_rules! operations {
     ($($name:ident)*) => {
@@ -68,9 +68,12 @@ impl Operation {
             return Err(if known { Code::NotImplemented } else { Code::MethodNotAllowed }.into());
         }
         // Names that begin with `x-` are the client's own notes.
-        for (name, _) in request.query.iter().filter(|(name, _)| !name.starts_with("x-")) {
+        for (name, value) in request.query.iter().filter(|(name, _)| !name.starts_with("x-")) {
             if !self.parameters().contains(&&**name) {
                 return Err(Error::not_implemented(format_args!("the parameter {name:?} here")));
+            } else if request.parameter(name) != Some(value) {
+                let message = format!("The parameter {name} is given with two values.");
+                return Err(Code::InvalidArgument.because(message));
             }
         }
         for (name, value) in &request.headers {
@@ -141,9 +144,12 @@ impl Operation {
         };
         match name {
             "date" | "content-sha256" | "user-agent" | "te" | "api-version" => true,
-            "decoded-content-length" | "trailer" | "sdk-checksum-algorithm" => true,
+            "decoded-content-length" | "sdk-checksum-algorithm" => true,
             "checksum-crc32" | "checksum-crc32c" | "checksum-crc64nvme" | "checksum-sha1"
-            | "checksum-sha256" => !matches!(self, CopyObject | UploadPartCopy),
+            | "checksum-sha256" | "trailer" => matches!(
+                self,
+                PutObject | UploadPart | CompleteMultipartUpload | DeleteObjects | CreateBucket
+            ),
             "checksum-mode" => value.eq_ignore_ascii_case("ENABLED"),
             "checksum-algorithm" => describes || self == UploadPart,
             "checksum-type" => match self {

@@ -170,6 +170,7 @@ impl Server {
         let payload = self.auth.verify(request, time);
         *operation = Operation::of(request);
         let payload = payload?;
+        request.merge_repeats()?;
         operation.admit(request)?;
         operations::perform(&self.service, *operation, request, connection, payload).await
     }

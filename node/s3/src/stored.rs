@@ -74,8 +74,16 @@ fn join(high: u64, low: u64) -> [u8; 16] {
 pub struct Bucket {
     pub id: BucketId,
     pub created_ms: u64,
-    /// Set during a deletion, to a random number that tells one attempt from the next.
-    pub deleting: Option<u64>,
+    pub state: BucketState,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum BucketState {
+    Live,
+    /// A deletion is proposed. The random number tells one attempt from the next.
+    Marked(u64),
+    /// Final, and read as absent. The record stays until all that the bucket held is erased.
+    Deleted,
 }
 
 /// An object's summary.

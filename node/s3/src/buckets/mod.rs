@@ -1,9 +1,10 @@
 //! Bucket records, each core's cache of them, and deletion that loses no acknowledged write.
 //!
 //! A core may trust a bucket that it read unmarked for [`LEASE`], counted from before the read.
-//! A deletion marks the bucket, waits out all leases, checks that it is empty, and removes it
+//! A deletion marks the bucket, waits out all leases, checks that it is empty, and is decided
 //! only if that mark is still there. So a write that commits under a lease is seen by the check,
 //! and a write that commits without one removes the mark before it is acknowledged.
+//! Nothing is erased before the decision, and the record goes last.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -15,7 +16,7 @@ use scree_io::{now, sleep};
 
 use crate::dates;
 use crate::error::{Code, Result};
-use crate::stored::{self, BUCKET, Bucket, BucketId, OBJECTS, PARTS, UPLOADS};
+use crate::stored::{self, BUCKET, Bucket, BucketId, BucketState, OBJECTS, PARTS, UPLOADS};
 
 const LEASE: Duration = Duration::from_millis(250);
 /// Longer than the lease, since the clocks of two machines run at slightly different rates.
@@ -38,6 +39,11 @@ impl Buckets {
     }
 
     async fn read(&self, name: &str) -> Result<Option<(Stamp, Bucket)>> {
+        Ok(self.record(name).await?.filter(|(_, bucket)| bucket.state != BucketState::Deleted))
+    }
+
+    /// Unlike [`Self::read`], gives a deleted bucket's record too.
+    async fn record(&self, name: &str) -> Result<Option<(Stamp, Bucket)>> {
         if !is_valid_name(name) {
             return Ok(None);
         }
@@ -46,7 +52,7 @@ impl Buckets {
             return Ok(None);
         };
         let bucket: Bucket = stored::decode(&record.summary)?;
-        if bucket.deleting.is_none() {
+        if bucket.state == BucketState::Live {
             let mut leases = self.leases.borrow_mut();
             if leases.len() >= LEASES_MAX {
                 leases.clear();
@@ -87,7 +93,7 @@ impl Buckets {
             let Some((stamp, bucket)) = self.read(name).await? else {
                 return Ok(None);
             };
-            let unmarked = Bucket { deleting: None, ..bucket };
+            let unmarked = Bucket { state: BucketState::Live, ..bucket };
             if bucket == unmarked || self.swap(name, Expect::At(stamp), Some(unmarked)).await? {
                 return Ok(Some(bucket.id));
             }
@@ -101,13 +107,13 @@ impl Buckets {
             return Ok(());
         }
         // An id is never used again, so nothing can reach these records. Failure only wastes space.
-        _ = Box::pin(self.erase(locator.clone(), &[OBJECTS, UPLOADS, PARTS])).await;
+        _ = Box::pin(self.erase(locator.clone())).await;
         Err(Code::NoSuchBucket.into())
     }
 
-    async fn erase(&self, locator: Bytes, families: &[u8]) -> Result<()> {
+    async fn erase(&self, locator: Bytes) -> Result<()> {
         let all = |family: &u8| Change::DeletePrefix(Name::new(*family, Bytes::new()));
-        let changes = families.iter().map(all).collect();
+        let changes = [OBJECTS, UPLOADS, PARTS].iter().map(all).collect();
         self.client.commit(Batch { locator, conditions: Vec::new(), changes }).await?;
         Ok(())
     }
@@ -117,13 +123,18 @@ impl Buckets {
         if !is_valid_name(name) {
             return Err(Code::InvalidBucketName.into());
         }
-        let bucket = Bucket { id: BucketId::random(), created_ms: dates::now_ms(), deleting: None };
+        let bucket = Bucket {
+            id: BucketId::random(),
+            created_ms: dates::now_ms(),
+            state: BucketState::Live,
+        };
         for _ in 0..ATTEMPTS_MAX {
             if self.swap(name, Expect::Absent, Some(bucket)).await? {
                 return Ok(true);
             } else if self.keep(name).await?.is_some() {
                 return Ok(false);
             }
+            self.finish_deletion(name).await?;
         }
         Err(Code::OperationAborted.into())
     }
@@ -132,25 +143,24 @@ impl Buckets {
         // The marked record whose leases have been waited out.
         let mut waited_for = None;
         for _ in 0..ATTEMPTS_MAX {
-            let (stamp, mut bucket) = self.read(name).await?.ok_or(Code::NoSuchBucket)?;
+            let Some((stamp, mut bucket)) = self.read(name).await? else {
+                self.finish_deletion(name).await?;
+                return Err(Code::NoSuchBucket.into());
+            };
             if !self.first(OBJECTS, bucket.id, 1).await?.is_empty() {
                 self.keep(name).await?;
                 return Err(Code::BucketNotEmpty.into());
             }
             if waited_for == Some(bucket) {
-                // Before the record goes, so that a crash leaves no parts that nothing can reach.
-                self.abort_uploads(bucket.id).await?;
-                // An upload may have been completed since the check; now none is left to be.
-                if self.first(OBJECTS, bucket.id, 1).await?.is_empty()
-                    && self.swap(name, Expect::At(stamp), None).await?
-                {
-                    return Ok(());
+                bucket.state = BucketState::Deleted;
+                if self.swap(name, Expect::At(stamp), Some(bucket)).await? {
+                    return self.finish_deletion(name).await;
                 }
                 continue;
             }
             // Another deletion's mark is shared, or the two would keep displacing each other.
-            if bucket.deleting.is_none() {
-                bucket.deleting = Some(scree_io::random());
+            if bucket.state == BucketState::Live {
+                bucket.state = BucketState::Marked(scree_io::random());
                 if !self.swap(name, Expect::At(stamp), Some(bucket)).await? {
                     continue;
                 }
@@ -166,14 +176,33 @@ impl Buckets {
         Ok(self.client.list(ListQuery { family, scope, after: None, limit }).await?.items)
     }
 
-    async fn abort_uploads(&self, id: BucketId) -> Result<()> {
-        loop {
-            let uploads = self.first(UPLOADS, id, 32).await?;
-            if uploads.is_empty() {
+    /// If the record is a deleted bucket's, erases what the bucket held and then the record.
+    async fn finish_deletion(&self, name: &str) -> Result<()> {
+        for _ in 0..ATTEMPTS_MAX {
+            let Some((stamp, Bucket { id, state: BucketState::Deleted, .. })) =
+                self.record(name).await?
+            else {
+                return Ok(());
+            };
+            // Objects second: a completion that will be refused can still turn an upload into one.
+            self.erase_all(UPLOADS, id).await?;
+            self.erase_all(OBJECTS, id).await?;
+            if self.swap(name, Expect::At(stamp), None).await? {
                 return Ok(());
             }
-            let erase = |upload: &Listed| self.erase(upload.after().locator, &[UPLOADS, PARTS]);
-            futures_util::future::try_join_all(uploads.iter().map(erase)).await?;
+        }
+        // The bucket is gone all the same, and the name's next use removes the record.
+        Ok(())
+    }
+
+    async fn erase_all(&self, family: u8, id: BucketId) -> Result<()> {
+        loop {
+            let items = self.first(family, id, 32).await?;
+            if items.is_empty() {
+                return Ok(());
+            }
+            let erasures = items.iter().map(|item| self.erase(item.after().locator));
+            futures_util::future::try_join_all(erasures).await?;
         }
     }
 }

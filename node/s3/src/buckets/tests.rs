@@ -157,3 +157,38 @@ fn the_race_is_won_by_either_side() {
         assert!(outcomes.contains(&outcome), "{outcome:?}");
     }
 }
+
+/// A deletion that may crash or lose to a write. Says whether it left its record behind.
+async fn delete_with_an_upload() -> bool {
+    let model = Rc::new(Model::default());
+    let core = || Buckets::new(Client::new(model.clone(), 0));
+    let count = |family| model.records.borrow().keys().filter(|(n, _)| n.family == family).count();
+    core().create(NAME).await.unwrap();
+    let locator = core().find(NAME).await.unwrap().locator("upload");
+    let put = |family| Change::Put(Name::new(family, Bytes::new()), Record::default());
+    let changes = vec![put(UPLOADS), put(PARTS)];
+    core().client.commit(Batch { locator, conditions: Vec::new(), changes }).await.unwrap();
+
+    let deleter = core();
+    let deletion = timeout(Duration::from_millis(below(3000)), deleter.delete(NAME));
+    _ = futures_util::future::join(write(core(), "a"), deletion).await;
+    if core().find(NAME).await.is_ok() {
+        assert_eq!((count(UPLOADS), count(PARTS)), (1, 1), "a surviving bucket lost its upload");
+        return false;
+    }
+    let unfinished = count(BUCKET.family) == 1;
+    if one_in(2) {
+        assert!(core().create(NAME).await.unwrap());
+    } else {
+        assert_eq!(core().delete(NAME).await.unwrap_err().code, Code::NoSuchBucket);
+        assert_eq!(count(BUCKET.family), 0);
+    }
+    assert_eq!([OBJECTS, UPLOADS, PARTS].map(count), [0; 3], "a deleted bucket left records");
+    unfinished
+}
+
+#[test]
+fn uploads_go_if_and_only_if_their_bucket_does() {
+    sim::for_seeds(3000, |seed| _ = sim::run(seed, delete_with_an_upload()));
+    assert!((0..300).any(|seed| sim::run(seed, delete_with_an_upload())));
+}

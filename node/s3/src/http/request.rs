@@ -150,6 +150,27 @@ impl<'a> Request<'a> {
         Ok(())
     }
 
+    /// Leaves one header of each name. A signature covers the repeats, so it is checked first.
+    pub fn merge_repeats(&mut self) -> Result<()> {
+        let mut index = 1;
+        while let Some((name, _)) = self.headers.get(index) {
+            let Some(first) = self.headers[..index].iter().position(|(other, _)| other == name)
+            else {
+                index += 1;
+                continue;
+            };
+            let (name, value) = self.headers.remove(index);
+            let kept = &mut self.headers[first].1;
+            if !is_single_valued(&name) {
+                kept.to_mut().extend([",", &value]);
+            } else if *kept != value {
+                let message = format!("The header {name} is given with two values.");
+                return Err(Code::InvalidArgument.because(message));
+            }
+        }
+        Ok(())
+    }
+
     /// The bucket and the key; either may be empty.
     pub fn resource(&self) -> (&str, &str) {
         let path = &self.path[1..];
@@ -159,6 +180,27 @@ impl<'a> Request<'a> {
 
 fn find<'a>(fields: &'a [Field], name: &str) -> Option<&'a str> {
     fields.iter().find(|(other, _)| other == name).map(|(_, value)| &**value)
+}
+
+fn is_single_valued(name: &str) -> bool {
+    match name.strip_prefix("x-amz-") {
+        Some("copy-source-if-match" | "copy-source-if-none-match" | "user-agent" | "te") => false,
+        Some(name) => !name.starts_with("meta-"),
+        None => matches!(
+            name,
+            "authorization"
+                | "host"
+                | "date"
+                | "content-md5"
+                | "content-type"
+                | "content-disposition"
+                | "expires"
+                | "range"
+                | "if-range"
+                | "if-modified-since"
+                | "if-unmodified-since"
+        ),
+    }
 }
 
 fn lower_names(mut head: &mut [u8]) {

@@ -33,7 +33,7 @@ impl Response {
 
     pub fn with_xml(mut self, document: Document) -> Self {
         self.header("Content-Type", "application/xml");
-        let text = Bytes::from(document.finish());
+        let text = Bytes::from(document.finish().into_bytes().into_boxed_slice());
         self.with_content(text.len() as u64, text.into())
     }
 
@@ -42,9 +42,13 @@ impl Response {
         Self { length, content, ..self }
     }
 
+    pub fn resident_bytes(&self) -> usize {
+        self.content.resident_bytes
+    }
+
     /// Keeps a part of the memory budget until the response is sent.
-    pub fn holding(self, permit: Permit) -> Self {
-        Self { permit: Some(permit), ..self }
+    pub fn holding(self, permit: Option<Permit>) -> Self {
+        Self { permit, ..self }
     }
 
     /// The value must not hold a line end.

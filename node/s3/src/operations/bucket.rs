@@ -9,7 +9,7 @@ use crate::body::Body;
 use crate::dates;
 use crate::error::{Code, Result};
 use crate::http::{Request, Response};
-use crate::stored::{self, BUCKETS, Bucket};
+use crate::stored::{self, BUCKETS, Bucket, BucketState};
 use crate::text::base64;
 use crate::xml::{Document, Element};
 
@@ -73,7 +73,6 @@ pub async fn list(service: &Service, request: &Request<'_>) -> Result<Response> 
         delimiter: Bytes::new(),
     };
     let after = parse_token(request)?.map(|name| After { locator: name.into(), suffix: None });
-    let permit = service.reserve_page().await?;
     let page = match request.parameter("bucket-region") {
         Some(region) if region != service.region => Page::default(),
         _ => service.client.list(ListQuery { family: BUCKETS, scope, after, limit }).await?,
@@ -81,7 +80,10 @@ pub async fn list(service: &Service, request: &Request<'_>) -> Result<Response> 
     let mut buckets = Vec::with_capacity(page.items.len());
     for item in &page.items {
         let Listed::Record { locator, summary, .. } = item else { continue };
-        buckets.push((String::from_utf8_lossy(locator), stored::decode::<Bucket>(summary)?));
+        let bucket: Bucket = stored::decode(summary)?;
+        if bucket.state != BucketState::Deleted {
+            buckets.push((String::from_utf8_lossy(locator), bucket));
+        }
     }
 
     let mut document = Document::new("ListAllMyBucketsResult");
@@ -96,5 +98,5 @@ pub async fn list(service: &Service, request: &Request<'_>) -> Result<Response> 
     });
     let token = resumption(&page).map(|next| base64(&next.locator));
     document.optional("ContinuationToken", token.as_deref()).optional("Prefix", prefix);
-    Ok(Response::xml(document).holding(permit))
+    Ok(Response::xml(document))
 }

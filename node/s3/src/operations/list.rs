@@ -94,7 +94,6 @@ pub async fn objects(service: &Service, request: &Request<'_>) -> Result<Respons
     let view = View::new(service, request, "max-keys").await?;
     let marker = request.parameter(if v2 { "start-after" } else { "marker" });
     let after = view.after(parse_token(request)?.as_deref().or(marker), None);
-    let permit = service.reserve_page().await?;
     let page = view.page(service, OBJECTS, after).await?;
     let next = resumption(&page);
     let next = next.as_ref().map(|next| view.id.key(&next.locator)).transpose()?;
@@ -129,7 +128,7 @@ pub async fn objects(service: &Service, request: &Request<'_>) -> Result<Respons
         });
     }
     view.add_prefixes(&page, &mut document)?;
-    Ok(Response::xml(document).holding(permit))
+    Ok(Response::xml(document))
 }
 
 pub async fn uploads(service: &Service, request: &Request<'_>) -> Result<Response> {
@@ -140,7 +139,6 @@ pub async fn uploads(service: &Service, request: &Request<'_>) -> Result<Respons
     if suffix.is_none() && !id_marker.is_empty() && key_marker.is_some() {
         return Err(Code::InvalidArgument.because("upload-id-marker is not an upload's id."));
     }
-    let permit = service.reserve_page().await?;
     let page = view.page(service, UPLOADS, view.after(key_marker, suffix)).await?;
 
     let mut document = Document::new("ListMultipartUploadsResult");
@@ -170,5 +168,5 @@ pub async fn uploads(service: &Service, request: &Request<'_>) -> Result<Respons
         });
     }
     view.add_prefixes(&page, &mut document)?;
-    Ok(Response::xml(document).holding(permit))
+    Ok(Response::xml(document))
 }

@@ -8,15 +8,18 @@ mod list;
 mod object;
 mod upload;
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use futures_util::FutureExt;
-use scree_client::{Batch, Change, Client, Expect, Name, Permit, Stamp};
+use scree_client::{Batch, Change, Client, Expect, Name, Stamp};
 use tokio::sync::Semaphore;
 
 use crate::Settings;
 use crate::auth::Payload;
 use crate::body::Body;
 use crate::buckets::Buckets;
+use crate::checksum::Checksum;
 use crate::conditions::Precondition;
 use crate::error::{Code, Result};
 use crate::hasher::Hasher;
@@ -28,6 +31,9 @@ use crate::xml::Document;
 
 /// How often a compare-and-swap is tried before the client is told of the contention.
 const ATTEMPTS_MAX: usize = 32;
+/// A page's size is unknown until it is built, so pages being built are bounded by their number.
+const LISTINGS_MAX: usize = 16;
+const LISTING_WAIT_MAX: Duration = Duration::from_secs(10);
 const XML_BYTES_MAX: usize = 4 << 20;
 const SMALL_XML_BYTES_MAX: usize = 64 << 10;
 
@@ -37,6 +43,7 @@ pub struct Service {
     buckets: Buckets,
     pub hasher: Hasher,
     copies: Semaphore,
+    listings: Semaphore,
     region: String,
 }
 
@@ -64,18 +71,28 @@ pub async fn perform(
     if operation != CompleteMultipartUpload {
         body.claim_checksum(request)?;
     }
+    if request.header("x-amz-sdk-checksum-algorithm").is_some()
+        && request.header("x-amz-trailer").is_none()
+        && Checksum::in_headers(request)?.is_none()
+    {
+        return Err(Code::InvalidRequest.because(
+            "x-amz-sdk-checksum-algorithm needs its x-amz-checksum-* header, or x-amz-trailer.",
+        ));
+    }
     // Each is boxed, so that a request holds the state of its own operation only.
     let body = &mut body;
     match operation {
-        GetObject | HeadObject => object::get(service, request).boxed_local(),
+        GetObject | HeadObject => service.charged(|| object::get(service, request)).boxed_local(),
         PutObject => object::put(service, request, body).boxed_local(),
         GetObjectTagging => object::tags(service, request).boxed_local(),
         CopyObject => copy::object(service, request).boxed_local(),
         DeleteObject => delete::one(service, request).boxed_local(),
         DeleteObjects => delete::many(service, request, body).boxed_local(),
-        ListObjects | ListObjectsV2 => list::objects(service, request).boxed_local(),
-        ListMultipartUploads => list::uploads(service, request).boxed_local(),
-        ListBuckets => bucket::list(service, request).boxed_local(),
+        ListObjects | ListObjectsV2 => {
+            service.listing(|| list::objects(service, request)).boxed_local()
+        }
+        ListMultipartUploads => service.listing(|| list::uploads(service, request)).boxed_local(),
+        ListBuckets => service.listing(|| bucket::list(service, request)).boxed_local(),
         CreateBucket => bucket::create(service, request, body).boxed_local(),
         HeadBucket => bucket::head(service, request).boxed_local(),
         GetBucketLocation => bucket::location(service, request).boxed_local(),
@@ -83,7 +100,7 @@ pub async fn perform(
         CreateMultipartUpload => upload::create(service, request).boxed_local(),
         UploadPart => upload::put_part(service, request, body).boxed_local(),
         UploadPartCopy => copy::part(service, request).boxed_local(),
-        ListParts => upload::list_parts(service, request).boxed_local(),
+        ListParts => service.listing(|| upload::list_parts(service, request)).boxed_local(),
         CompleteMultipartUpload => complete::upload(service, request, body).boxed_local(),
         AbortMultipartUpload => upload::abort(service, request).boxed_local(),
         Unknown => return Err(Code::NotImplemented.into()),
@@ -98,6 +115,7 @@ impl Service {
             client,
             hasher: Hasher::default(),
             copies: Semaphore::new(copy::CONCURRENT_MAX),
+            listings: Semaphore::new(LISTINGS_MAX),
             region: settings.region.clone(),
         }
     }
@@ -108,12 +126,44 @@ impl Service {
 
     /// The result keeps its share of the memory budget while the operation runs.
     async fn document(&self, body: &mut Body<'_>, limit: usize) -> Result<Ingested> {
-        self.ingest().document(body, limit).await
+        self.ingest().document(body, limit, |length| length).await
     }
 
-    /// A typical page's worth of the budget, which bounds how many listings are held at once.
-    async fn reserve_page(&self) -> Result<Permit> {
-        Ok(self.client.reserve(128 << 10).await?)
+    /// Charges the response of `read` to the budget until it is sent. One that does not fit at
+    /// once is dropped and made again when there is room, so a request that waits holds nothing.
+    async fn charged<F>(&self, read: impl Fn() -> F) -> Result<Response>
+    where
+        F: Future<Output = Result<Response>>,
+    {
+        let mut reserved = None;
+        for _ in 0..ATTEMPTS_MAX {
+            let response = read().await?;
+            let bytes = response.resident_bytes();
+            if bytes == 0 {
+                return Ok(response);
+            }
+            let enough = reserved.take().filter(|(size, _)| *size >= bytes);
+            let permit = enough.map(|(_, permit)| permit);
+            if let Some(permit) = permit.or_else(|| self.client.reserve(bytes).now_or_never()?.ok())
+            {
+                return Ok(response.holding(Some(permit)));
+            }
+            drop(response);
+            reserved = Some((bytes, Box::pin(self.client.reserve(bytes)).await?));
+        }
+        Err(Code::SlowDown.into())
+    }
+
+    async fn listing<F>(&self, list: impl Fn() -> F) -> Result<Response>
+    where
+        F: Future<Output = Result<Response>>,
+    {
+        self.charged(|| async {
+            let turn = scree_io::timeout(LISTING_WAIT_MAX, self.listings.acquire()).await;
+            let _turn = turn.ok().and_then(Result::ok).ok_or(Code::SlowDown)?;
+            list().await
+        })
+        .await
     }
 
     async fn target<'a>(&self, (bucket, key): (&'a str, &'a str)) -> Result<Target<'a>> {

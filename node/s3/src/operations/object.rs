@@ -42,11 +42,12 @@ pub async fn get(service: &Service, request: &Request<'_>) -> Result<Response> {
     }
     let range = range.unwrap_or(0..summary.size);
     let length = range.end - range.start;
-    let mut content = Content::new(&service.client, data, range);
-    if request.method == Method::Get {
-        // Before the head is sent, while a failure can still be a status.
-        content.fetch().await?;
+    if request.method == Method::Head {
+        return Ok(response.with_content(length, Content::default()));
     }
+    let mut content = Content::new(&service.client, data, range);
+    // Before the head is sent, while a failure can still be a status.
+    content.fetch().await?;
     Ok(response.with_content(length, content))
 }
 

@@ -132,7 +132,6 @@ pub async fn list_parts(service: &Service, request: &Request<'_>) -> Result<Resp
     let limit = page_size(request, "max-parts")?;
     let marker = request.numeric_parameter("part-number-marker")?.unwrap_or(0);
     let marker = marker.min(PARTS_MAX.into()) as u16;
-    let permit = service.reserve_page().await?;
     let locator = service.target(request.resource()).await?.locator;
     let id = upload_id(request)?;
     let after = Some(After { locator: locator.clone(), suffix: Some(id.part(marker).suffix) });
@@ -165,5 +164,5 @@ pub async fn list_parts(service: &Service, request: &Request<'_>) -> Result<Resp
     }
     document.number("PartNumberMarker", marker).number("NextPartNumberMarker", number);
     document.number("MaxParts", limit).flag("IsTruncated", page.more && limit > 0);
-    Ok(Response::xml(document).holding(permit))
+    Ok(Response::xml(document))
 }
