@@ -26,6 +26,9 @@ pub trait Device {
     /// Makes durable the writes that completed before this call.
     fn flush(&self) -> Pending<()>;
 
+    /// Tells the device that a range is unused. It may read as anything afterwards.
+    fn discard(&self, offset: u64, len: u64) -> Pending<()>;
+
     /// False once what is written could not be found again, as when the file has been deleted.
     fn is_attached(&self) -> bool;
 }
@@ -36,6 +39,11 @@ pub trait DriveSource: Send + Sync {
     fn name(&self) -> String;
 
     fn open(&self) -> Result<Rc<dyn Device>, OpenError>;
+
+    /// `nvme`, `ssd` or `hdd`, as far as the system can tell.
+    fn class(&self) -> &'static str {
+        "ssd"
+    }
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -14,6 +14,7 @@ use crate::backend::current;
 pub enum Class {
     Foreground,
     Repair,
+    Cleaning,
 }
 
 /// Runs a future to its end in the foreground, whatever becomes of the caller.

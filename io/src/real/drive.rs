@@ -1,5 +1,6 @@
 //! Block devices and files, through io_uring with `O_DIRECT`.
 
+use std::cell::Cell;
 use std::fs::{File, OpenOptions, TryLockError};
 use std::io::{self, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
@@ -43,6 +44,24 @@ impl DriveSource for DrivePath {
         self.0.display().to_string()
     }
 
+    fn class(&self) -> &'static str {
+        let Ok(status) = std::fs::metadata(&self.0) else { return "ssd" };
+        // A file has the class of the device under its file system.
+        let number = if status.is_file() { status.dev() } else { status.rdev() };
+        let link = format!("/sys/dev/block/{}:{}", libc::major(number), libc::minor(number));
+        let device = std::fs::canonicalize(link).unwrap_or_default();
+        // A partition's queue is its parent's.
+        let rotates =
+            |queue| std::fs::read(device.join(queue)).is_ok_and(|flag| flag.starts_with(b"1"));
+        if device.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"nvme")) {
+            "nvme"
+        } else if ["queue/rotational", "../queue/rotational"].into_iter().any(rotates) {
+            "hdd"
+        } else {
+            "ssd"
+        }
+    }
+
     fn open(&self) -> Result<Rc<dyn Device>, OpenError> {
         let kind = std::fs::metadata(&self.0).map_err(explain)?.file_type();
         if !kind.is_file() && !kind.is_block_device() {
@@ -64,7 +83,13 @@ impl DriveSource for DrivePath {
             let reason = format!("its {read_alignment}-byte blocks are larger than {SECTOR} bytes");
             return Err(OpenError::Unsuitable(reason));
         }
-        Ok(Rc::new(Drive { ring: current_ring(), file: Rc::new(file), size, read_alignment }))
+        Ok(Rc::new(Drive {
+            ring: current_ring(),
+            file: Rc::new(file),
+            size,
+            read_alignment,
+            discards: Rc::new(Cell::new(kind.is_block_device())),
+        }))
     }
 }
 
@@ -98,6 +123,8 @@ struct Drive {
     file: Rc<File>,
     size: u64,
     read_alignment: usize,
+    /// Never for a file, which would lose the space that was allocated for it.
+    discards: Rc<Cell<bool>>,
 }
 
 impl Device for Drive {
@@ -158,6 +185,27 @@ impl Device for Drive {
         // SAFETY: the operation owns the file, and names no memory.
         let op = unsafe { self.ring.start(entry, self.file.clone()) };
         Box::pin(async move { op.await.1.map(drop) })
+    }
+
+    fn discard(&self, offset: u64, len: u64) -> Pending<()> {
+        const BLKDISCARD: libc::Ioctl = 0x1277;
+        let (file, discards) = (self.file.clone(), self.discards.clone());
+        Box::pin(async move {
+            if !discards.get() {
+                return Ok(());
+            }
+            // The call blocks, and io_uring has it only from Linux 6.12 on.
+            let (file, (done, outcome)) = (file.try_clone()?, tokio::sync::oneshot::channel());
+            std::thread::Builder::new().name("discard".into()).spawn(move || {
+                // SAFETY: the call reads two numbers from the array.
+                let code =
+                    unsafe { libc::ioctl(file.as_raw_fd(), BLKDISCARD, [offset, len].as_ptr()) };
+                drop(done.send(if code == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }));
+            })?;
+            let outcome = outcome.await.map_err(io::Error::other)?;
+            discards.set(outcome.is_ok());
+            outcome
+        })
     }
 
     fn is_attached(&self) -> bool {

@@ -22,6 +22,8 @@ use crate::bell::Bell;
 
 /// Against the foreground's 1,000.
 const REPAIR_SHARES: usize = 150;
+/// Writers wait for the cleaner, so it must not starve.
+const CLEANING_SHARES: usize = 500;
 
 thread_local! {
     static TASKS: RefCell<Weak<Tasks>> = RefCell::default();
@@ -68,22 +70,26 @@ pub(super) struct Tasks {
     ready: Cell<usize>,
     remote: Arc<Remote>,
     repair_queue: TaskQueueHandle,
+    cleaning_queue: TaskQueueHandle,
     stopped: Cell<bool>,
 }
 
 impl Tasks {
     /// Must be called inside the core's executor.
     pub fn new() -> Rc<Self> {
-        let shares = Shares::Static(REPAIR_SHARES);
+        let queue = |shares, name| {
+            glommio::executor().create_task_queue(
+                Shares::Static(shares),
+                Latency::NotImportant,
+                name,
+            )
+        };
         let tasks = Rc::new(Self {
             slots: RefCell::default(),
             ready: Cell::new(0),
             remote: Arc::default(),
-            repair_queue: glommio::executor().create_task_queue(
-                shares,
-                Latency::NotImportant,
-                "repair",
-            ),
+            repair_queue: queue(REPAIR_SHARES, "repair"),
+            cleaning_queue: queue(CLEANING_SHARES, "cleaning"),
             stopped: Cell::new(false),
         });
         TASKS.set(Rc::downgrade(&tasks));
@@ -124,6 +130,7 @@ impl Tasks {
         let queue = match class {
             Class::Foreground => TaskQueueHandle::default(),
             Class::Repair => self.repair_queue,
+            Class::Cleaning => self.cleaning_queue,
         };
         glommio::spawn_local_into(task, queue).expect("task queues are never removed").detach();
     }

@@ -246,6 +246,16 @@ impl Device for Handle {
         })
     }
 
+    fn discard(&self, offset: u64, len: u64) -> Pending<()> {
+        // Half the time the old bytes stay, as on a drive that ignores the advice.
+        self.complete(latency(), move |state| {
+            if one_in(2) {
+                state.medium.erase(offset as usize..(offset + len) as usize);
+            }
+            Some(())
+        })
+    }
+
     fn is_attached(&self) -> bool {
         self.drive.state().session == self.session
     }

@@ -28,6 +28,11 @@ impl Medium {
         }
     }
 
+    /// Whole sectors only.
+    pub fn erase(&mut self, range: std::ops::Range<usize>) {
+        self.sectors[range.start / SECTOR..range.end / SECTOR].fill(None);
+    }
+
     pub fn write(&mut self, mut at: usize, mut bytes: &[u8]) {
         while !bytes.is_empty() {
             let part;

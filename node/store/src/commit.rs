@@ -1,184 +1,265 @@
-//! Group commit: whatever queued up during one flush shares the next.
+//! Group commit: whatever queued up for a stream during one flush shares the next.
 //!
-//! One commit is in flight at a time and stays within one segment. It starts on a fresh sector,
+//! A stream has one commit in flight at a time, within one segment. It starts on a fresh sector,
 //! so a power cut can damage nothing that was acknowledged.
 
-use std::io;
+use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::try_join_all;
-use scree_io::{Buf, SECTOR, random, timeout, yield_now};
+use scree_io::{Buf, SECTOR, timeout, yield_now};
 use tokio::sync::oneshot;
 
-use crate::entry::{Draft, Place};
-use crate::segment::{Header, Segments, Tail};
-use crate::store::{PATIENCE, Shared};
+use crate::entry::{Draft, Head, Place};
+use crate::index::{Ledger, Origin};
+use crate::segments::{Segment, State, Stream, Tail};
+use crate::shared::Shared;
+use crate::summary::{self, Lines, Summary};
 use crate::{Entry, Staged, Urgency, WriteError};
 
-/// Bounds how long a small entry waits behind large ones.
-const COMMIT_BYTES_MAX: usize = 8 << 20;
+/// Bounds how long an entry waits behind others.
+const COMMIT_BYTES_MAX: u32 = 8 << 20;
 
 /// After this long without a write, an empty entry records that the last commit was flushed.
 const IDLE: Duration = Duration::from_millis(500);
 
+pub(crate) enum Job {
+    Append(Queued),
+    Seal(oneshot::Sender<()>),
+}
+
 pub(crate) struct Queued {
     pub draft: Draft,
     pub urgency: Urgency,
+    pub origin: Option<Origin>,
     pub sectors: usize,
     pub done: oneshot::Sender<Result<Staged, WriteError>>,
 }
 
-struct Commit {
-    segment: u32,
-    /// Set if this commit opens its segment.
-    header: Option<Header>,
-    entries: Vec<(Queued, Place)>,
+pub(crate) struct Committer {
+    shared: Rc<Shared>,
+    stream: Stream,
+    /// Header and summary writes that go with the next flush.
+    pending: Vec<(u64, Bytes)>,
+    /// The generation that was sealed last, and its flushed range.
+    previous: (u64, Range<u32>),
 }
 
-pub(crate) async fn run(shared: Rc<Shared>) {
-    let mut unconfirmed = false;
-    while shared.retirement.get().is_none() {
-        if shared.queue.borrow().is_empty() {
-            if timeout(IDLE, shared.queued.notified()).await.is_ok() {
-                // Others that are ready in this turn join the commit.
-                yield_now().await;
-            } else if !shared.device.is_attached() {
-                shared.retire(DETACHED.into());
-            } else if std::mem::take(&mut unconfirmed) {
-                let draft = Draft::new(&Entry::default()).expect("an empty entry fits");
-                let (urgency, done) = (Urgency::Vital, oneshot::channel().0);
-                shared.queue.borrow_mut().push_back(Queued { draft, urgency, sectors: 0, done });
-            }
-            continue;
-        }
-        let Some(mut commit) = plan(&shared) else {
-            if shared.segments.borrow().exhausted {
-                // Its groups can go on without it, but not with a member that takes nothing.
-                shared.retire("even its reserve is full".into());
-            }
-            continue;
-        };
-        match timeout(PATIENCE, write(&shared, &mut commit)).await {
-            Ok(Ok(())) if shared.device.is_attached() => {
-                unconfirmed = commit.entries.iter().any(|(queued, _)| queued.sectors > 0);
-                acknowledge(&shared, commit);
-            }
-            Ok(Ok(())) => shared.retire(DETACHED.into()),
-            // Never tried again: after a failed flush, a second one may succeed without the data.
-            Ok(Err(error)) => shared.retire(format!("a write failed: {error}")),
-            Err(_) => shared.retire(format!("a write took over {PATIENCE:?}")),
-        }
+impl Committer {
+    pub async fn run(shared: Rc<Shared>, stream: Stream) {
+        let mut committer = Self { shared, stream, pending: Vec::new(), previous: (0, 0..0) };
+        let mut unconfirmed = false;
+        while committer.step(&mut unconfirmed).await.is_ok() {}
     }
-}
 
-const DETACHED: &str = "it was deleted or detached while in use";
-
-/// Takes entries off the queue and gives each its place. Refuses those that have no room.
-fn plan(shared: &Shared) -> Option<Commit> {
-    let (mut queue, mut segments) = (shared.queue.borrow_mut(), shared.segments.borrow_mut());
-    let space_end = shared.superblock.entry_space().end as usize;
-    let (mut header, mut entries) = (None, Vec::<(Queued, Place)>::new());
-    while let Some(next) = queue.front() {
-        let at = entries
-            .last()
-            .map(|(_, place)| place.end)
-            .or(segments.tail.as_ref().map(|tail| tail.cursor));
-        let fits = at.is_some_and(|at| next.draft.extent(at as usize).end <= space_end);
-        // An entry that opens a segment was admitted before it did.
-        let admitted = segments.free.len() > next.urgency.reserve()
-            || (header.is_some() && entries.is_empty());
-        if !(admitted || fits && next.urgency == Urgency::Vital) {
-            let refused = queue.pop_front()?;
-            segments.exhausted |= refused.urgency == Urgency::Vital;
-            shared.queue_room.add_permits(refused.sectors);
-            drop(refused.done.send(Err(WriteError::Full)));
-            continue;
+    async fn step(&mut self, unconfirmed: &mut bool) -> Result<(), WriteError> {
+        let shared = self.shared.clone();
+        let queue = &shared.queues[self.stream as usize];
+        shared.check()?;
+        if queue.jobs.borrow().is_empty() {
+            if !*unconfirmed {
+                queue.added.notified().await;
+            } else if timeout(IDLE, queue.added.notified()).await.is_err() {
+                *unconfirmed = false;
+                return self.confirm().await;
+            }
+            // Others that are ready in this turn join the commit.
+            yield_now().await;
+            return Ok(());
         }
-        if let (Some((_, first)), Some(at)) = (entries.first(), at)
-            && (!fits || (at - first.at) as usize >= COMMIT_BYTES_MAX)
+        let entries = self.plan();
+        if !entries.is_empty() {
+            *unconfirmed = true;
+            return self.commit(entries).await;
+        }
+        let Some(job) = queue.jobs.borrow_mut().pop_front() else { return Ok(()) };
+        *unconfirmed = false;
+        self.seal(matches!(job, Job::Append(_))).await?;
+        match job {
+            Job::Seal(done) => drop(done.send(())),
+            Job::Append(next) => match self.open(next.urgency).await {
+                Ok(()) => queue.jobs.borrow_mut().push_front(Job::Append(next)),
+                Err(error) => {
+                    queue.room.add_permits(next.sectors);
+                    drop(next.done.send(Err(error)));
+                    if self.stream == Stream::Small {
+                        // Its groups can go on without it, but not with a member that takes nothing.
+                        return Err(shared.retire("even its reserve is full".into()));
+                    }
+                }
+            },
+        }
+        Ok(())
+    }
+
+    /// Takes the entries that fit in the open segment off the queue, and gives each its place.
+    fn plan(&self) -> Vec<(Queued, Place)> {
+        let (segments, mut entries) =
+            (self.shared.segments.borrow(), Vec::<(Queued, Place)>::new());
+        let Some(tail) = &segments.tails[self.stream as usize] else { return entries };
+        let mut jobs = self.shared.queues[self.stream as usize].jobs.borrow_mut();
+        let (mut at, mut lines_len) = (tail.cursor, tail.summary.bytes.len());
+        while let Some(Job::Append(next)) = jobs.front()
+            && at - tail.cursor < COMMIT_BYTES_MAX
         {
-            break;
+            lines_len += next.draft.lines_len_max;
+            let Some(place) = self.place(&next.draft, tail, at, lines_len) else { break };
+            at = place.end;
+            if let Some(Job::Append(next)) = jobs.pop_front() {
+                entries.push((next, place));
+            }
         }
-        if !fits {
-            header = Some(open_segment(shared, &mut segments));
-            continue;
+        if let Some((_, last)) = entries.last_mut() {
+            last.end = last.end.next_multiple_of(SECTOR as u32);
         }
-        let (at, confirmed) = (at?, segments.tail.as_ref()?.confirmed.clone());
-        let extent = next.draft.extent(at as usize);
-        let place = Place { at, values_at: extent.start as u32, end: extent.end as u32, confirmed };
-        entries.push((queue.pop_front()?, place));
+        entries
     }
-    let (_, last) = entries.last_mut()?;
-    last.end = last.end.next_multiple_of(SECTOR as u32);
-    Some(Commit { segment: segments.tail.as_ref()?.segment, header, entries })
-}
 
-fn open_segment(shared: &Shared, segments: &mut Segments) -> Header {
-    let segment = segments.free.pop().expect("the plan checked for a free segment");
-    let cursor = shared.superblock.entry_space().start;
-    let previous = segments.tail.replace(Tail { segment, cursor, confirmed: cursor..cursor });
-    segments.generation += 1;
-    let header = Header {
-        generation: segments.generation,
-        nonce: random(),
-        previous_confirmed: previous.map_or(0..0, |tail| tail.confirmed),
-    };
-    segments.seeds[segment as usize] = header.seed(&shared.superblock);
-    header
-}
-
-async fn write(shared: &Shared, commit: &mut Commit) -> io::Result<()> {
-    let writes = lay_out(shared, commit);
-    let bytes: usize = writes.iter().map(|(_, data)| data.len()).sum();
-    shared.bytes_written.update(|total| total + bytes as u64);
-    try_join_all(writes.into_iter().map(|(at, data)| shared.device.write(at, data))).await?;
-    shared.device.flush().await
-}
-
-/// Heads and small values are packed into shared sectors; direct values are written as they are.
-fn lay_out(shared: &Shared, commit: &mut Commit) -> Vec<(u64, Bytes)> {
-    let drive = &shared.superblock;
-    let seed = shared.segments.borrow().seeds[commit.segment as usize];
-    let on_drive = |at: u32| drive.segment_start(commit.segment) + u64::from(at);
-    let mut writes = Vec::new();
-    if let Some(header) = &commit.header {
-        let sector = header.encode(drive, commit.segment);
-        writes.extend(drive.header_copies(commit.segment).map(|at| (at, sector.clone())));
+    fn place(&self, draft: &Draft, tail: &Tail, at: u32, lines_len: usize) -> Option<Place> {
+        let (extent, space) = (draft.extent(at as usize), self.shared.superblock.entry_space());
+        let fits = extent.end.next_multiple_of(SECTOR) + summary::room_for(lines_len)
+            <= space.end as usize;
+        let (values_at, end) = (extent.start as u32, extent.end as u32);
+        fits.then(|| Place { at, values_at, end, confirmed: tail.confirmed.clone() })
     }
-    for run in commit.entries.split_inclusive_mut(|(queued, _)| queued.draft.is_direct()) {
-        let (start, (last, last_place)) = (run[0].1.at, &run[run.len() - 1]);
-        let direct =
-            last.draft.is_direct().then(|| (last_place.values_at, last.draft.values.clone()));
-        let end = direct.as_ref().map_or(last_place.end, |(values_at, _)| *values_at);
-        let mut packed = Buf::new((end - start) as usize);
-        for (Queued { draft, .. }, place) in run {
-            draft.seal(seed, place);
-            let values = if draft.is_direct() { &[][..] } else { &draft.values };
-            let target =
-                &mut packed[(place.at - start) as usize..(place.end.min(end) - start) as usize];
-            let (head, rest) = target.split_at_mut(draft.head.len());
-            head.copy_from_slice(&draft.head);
-            rest[..values.len()].copy_from_slice(values);
-            rest[values.len()..].fill(0);
+
+    /// Confirms the last commit by an empty entry or, if none fits, by the summary.
+    async fn confirm(&mut self) -> Result<(), WriteError> {
+        let draft = Draft::new(&Entry::default()).expect("an empty entry fits");
+        let place = self.shared.segments.borrow().tails[self.stream as usize]
+            .as_ref()
+            .and_then(|tail| self.place(&draft, tail, tail.cursor, tail.summary.bytes.len()));
+        let Some(mut place) = place else { return self.seal(true).await };
+        place.end = place.end.next_multiple_of(SECTOR as u32);
+        let mark = Queued {
+            draft,
+            urgency: Urgency::Vital,
+            origin: None,
+            sectors: 0,
+            done: oneshot::channel().0,
+        };
+        self.commit(vec![(mark, place)]).await
+    }
+
+    async fn seal(&mut self, is_full: bool) -> Result<(), WriteError> {
+        let (shared, drive) = (&self.shared, &self.shared.superblock);
+        let Some(tail) = shared.segments.borrow_mut().tails[self.stream as usize].take() else {
+            return Ok(());
+        };
+        let Segment { seed, header, .. } =
+            shared.segments.borrow().all[tail.segment as usize].clone();
+        // What a full segment leaves over would be left over again, so cleaning cannot win it.
+        let space = drive.entry_space();
+        let filled = if is_full {
+            tail.cursor - space.start + tail.summary.bytes.len() as u32
+        } else {
+            space.len() as u32
+        };
+        let summary = Summary::encode(&tail.summary.bytes, filled, seed);
+        let at = drive.segment_start(tail.segment) + u64::from(space.end) - summary.len() as u64;
+        self.pending.push((at, summary));
+        shared.persist(std::mem::take(&mut self.pending)).await?;
+        self.previous = (header.generation, tail.confirmed);
+        let segment = &mut shared.segments.borrow_mut().all[tail.segment as usize];
+        (segment.state, segment.filled) = (State::Sealed, filled);
+        Ok(())
+    }
+
+    async fn open(&mut self, urgency: Urgency) -> Result<(), WriteError> {
+        let (shared, drive) = (&self.shared, &self.shared.superblock);
+        let floor = self.stream.floor(urgency);
+        let _opening = loop {
+            if self.stream != Stream::Checkpoint {
+                shared.wait_for_room(floor).await?;
+            }
+            let opening = shared.opening.lock().await;
+            match shared.segments.borrow().free.len() > floor {
+                true => break opening,
+                false if self.stream == Stream::Checkpoint => return Err(WriteError::Full),
+                false => {}
+            }
+        };
+        let (number, header) = {
+            let segments = &mut *shared.segments.borrow_mut();
+            let number = segments.free.pop().expect("counted above");
+            let header = segments.next_header(Some(self.stream), self.previous.clone());
+            let (seed, state) = (header.seed(drive), State::Open);
+            segments.all[number as usize] =
+                Segment { state, header: header.clone(), seed, ..Segment::default() };
+            segments.checkpoints.extend(Some(number).filter(|_| self.stream == Stream::Checkpoint));
+            (number, header.encode(drive, number))
+        };
+        shared.index.borrow_mut().ledgers[number as usize] =
+            Ledger { spotless: true, ..Ledger::default() };
+        shared.wake_cleaner.notify_one();
+        let [first, second] = drive.header_copies(number);
+        shared.persist(vec![(first, header.clone())]).await?;
+        self.pending.push((second, header));
+
+        let (cursor, mut segments) = (drive.entry_space().start, shared.segments.borrow_mut());
+        segments.used_below = segments.used_below.max(number + 1);
+        let tail =
+            Tail { segment: number, cursor, confirmed: cursor..cursor, summary: Lines::default() };
+        segments.tails[self.stream as usize] = Some(tail);
+        Ok(())
+    }
+
+    async fn commit(&mut self, mut entries: Vec<(Queued, Place)>) -> Result<(), WriteError> {
+        let mut writes = std::mem::take(&mut self.pending);
+        self.lay_out(&mut entries, &mut writes);
+        self.shared.persist(writes).await?;
+
+        let (start, end) = (entries[0].1.at, entries[entries.len() - 1].1.end);
+        let segment = {
+            let segments = &mut *self.shared.segments.borrow_mut();
+            let tail =
+                segments.tails[self.stream as usize].as_mut().expect("only this task seals it");
+            // After a crash there may be a torn gap before this commit, which must stay unconfirmed.
+            let from = if tail.confirmed.end == start { tail.confirmed.start } else { start };
+            (tail.confirmed, tail.cursor) = (from..end, end);
+            let segment = &mut segments.all[tail.segment as usize];
+            segment.staged += entries.len() as u32;
+            for (queued, place) in &entries {
+                let head =
+                    Head::decode(segment.seed, place.at, &queued.draft.head).expect("just sealed");
+                tail.summary.add_entry(tail.segment, &head);
+            }
+            tail.segment
+        };
+        for (Queued { draft, origin, sectors, done, .. }, place) in entries {
+            self.shared.queues[self.stream as usize].room.add_permits(sectors);
+            let shared = self.shared.clone();
+            drop(done.send(Ok(Staged { shared, segment, at: place.at, head: draft.head, origin })));
         }
-        writes.push((on_drive(start), packed.freeze()));
-        writes.extend(direct.map(|(at, values)| (on_drive(at), values)));
+        Ok(())
     }
-    writes
-}
 
-fn acknowledge(shared: &Rc<Shared>, commit: Commit) {
-    let (start, end) = (commit.entries[0].1.at, commit.entries[commit.entries.len() - 1].1.end);
-    if let Some(tail) = &mut shared.segments.borrow_mut().tail {
-        // After a crash there may be a torn gap before this commit, which must stay unconfirmed.
-        let from = if tail.confirmed.end == start { tail.confirmed.start } else { start };
-        (tail.confirmed, tail.cursor) = (from..end, end);
-    }
-    for (Queued { draft, sectors, done, .. }, place) in commit.entries {
-        shared.queue_room.add_permits(sectors);
-        let (shared, segment) = (shared.clone(), commit.segment);
-        drop(done.send(Ok(Staged { shared, segment, at: place.at, head: draft.head })));
+    /// Heads and small values are packed into shared sectors; direct values are written as they are.
+    fn lay_out(&self, entries: &mut [(Queued, Place)], writes: &mut Vec<(u64, Bytes)>) {
+        let segments = self.shared.segments.borrow();
+        let segment =
+            segments.tails[self.stream as usize].as_ref().expect("planned for it").segment;
+        let seed = segments.all[segment as usize].seed;
+        let on_drive = |at: u32| self.shared.superblock.segment_start(segment) + u64::from(at);
+        for run in entries.split_inclusive_mut(|(queued, _)| queued.draft.is_direct()) {
+            let (start, (last, last_place)) = (run[0].1.at, &run[run.len() - 1]);
+            let direct =
+                last.draft.is_direct().then(|| (last_place.values_at, last.draft.values.clone()));
+            let end = direct.as_ref().map_or(last_place.end, |(values_at, _)| *values_at);
+            let mut packed = Buf::new((end - start) as usize);
+            for (Queued { draft, .. }, place) in run {
+                draft.seal(seed, place);
+                let values = if draft.is_direct() { &[][..] } else { &draft.values };
+                let target =
+                    &mut packed[(place.at - start) as usize..(place.end.min(end) - start) as usize];
+                let (head, rest) = target.split_at_mut(draft.head.len());
+                head.copy_from_slice(&draft.head);
+                rest[..values.len()].copy_from_slice(values);
+                rest[values.len()..].fill(0);
+            }
+            writes.push((on_drive(start), packed.freeze()));
+            writes.extend(direct.map(|(at, values)| (on_drive(at), values)));
+        }
     }
 }

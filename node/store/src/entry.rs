@@ -9,6 +9,8 @@ use bytes::{Buf as _, BufMut, Bytes};
 use scree_codec::{checksum, checksum_seeded};
 use scree_io::SECTOR;
 
+use crate::slot::{Location, SlotRef};
+use crate::summary::LINE_BYTES_MAX;
 use crate::{Entry, Epoch, Label, Stamp, Table};
 
 /// Entries start at multiples of this.
@@ -57,6 +59,25 @@ pub(crate) struct Draft {
     pub head: Vec<u8>,
     /// All values, end to end.
     pub values: Bytes,
+    /// The most that it adds to its segment's summary.
+    pub lines_len_max: usize,
+}
+
+impl Entry {
+    /// Whether it fits in the smallest segment that a drive is formatted with.
+    pub fn fits_any_drive(&self) -> bool {
+        let (mut previous, mut bytes): (&[u8], _) = (&[], FIXED_BYTES + self.note.len());
+        for item in &self.items {
+            let shared = previous.iter().zip(&item.key).take_while(|(a, b)| a == b).count();
+            let described = item.key.len() - shared + item.summary.len();
+            bytes += ITEM_FIXED_BYTES
+                + LINE_BYTES_MAX
+                + 2 * described
+                + item.value.as_ref().map_or(0, Bytes::len);
+            previous = &item.key;
+        }
+        bytes <= 4 << 20
+    }
 }
 
 impl Draft {
@@ -85,7 +106,7 @@ impl Draft {
         head.put_u32_le(stamp.epoch.0);
         head.put_u32_le(entry.note.len().try_into().ok()?);
         head.put_slice(&entry.note);
-        let mut previous: &[u8] = &[];
+        let (mut previous, mut lines_len_max): (&[u8], _) = (&[], 0);
         for item in &entry.items {
             let key_len = u16::try_from(item.key.len()).ok()?;
             let shared = previous.iter().zip(&item.key).take_while(|(a, b)| a == b).count();
@@ -95,10 +116,11 @@ impl Draft {
             head.put_u32_le(item.value.as_ref().map_or(TOMBSTONE, |value| value.len() as u32));
             head.put_slice(&item.key[shared..]);
             head.put_slice(&item.summary);
+            lines_len_max += LINE_BYTES_MAX + item.key.len() - shared + item.summary.len();
             previous = &item.key;
         }
         values.chunks(BLOCK).for_each(|block| head.put_u64_le(checksum(block)));
-        (head.len() <= HEAD_BYTES_MAX).then_some(Self { head, values })
+        (head.len() <= HEAD_BYTES_MAX).then_some(Self { head, values, lines_len_max })
     }
 
     /// Whether the values go to the drive from the buffer they are in.
@@ -138,14 +160,6 @@ pub(crate) struct Head<'a> {
     checksums: &'a [u8],
 }
 
-/// An item as its head lists it.
-pub(crate) struct Listing<'a> {
-    pub key: &'a [u8],
-    pub summary: &'a [u8],
-    /// Within the entry's values.
-    pub value: Option<Range<u32>>,
-}
-
 impl<'a> Head<'a> {
     /// `bytes` start at offset `at` of the segment, and may go on beyond the head.
     pub fn decode(seed: u64, at: u32, bytes: &'a [u8]) -> Option<Self> {
@@ -172,9 +186,16 @@ impl<'a> Head<'a> {
     }
 
     /// Visits the items in order; `None` if they are malformed.
-    pub fn for_each_item(&self, mut visit: impl FnMut(Listing<'_>)) -> Option<()> {
+    pub fn for_each_slot(
+        &self,
+        segment: u32,
+        mut visit: impl FnMut(&[u8], SlotRef<'_>),
+    ) -> Option<()> {
+        let (Place { at, values_at, .. }, Label { stamp, hash, .. }) =
+            (self.place.clone(), self.label);
         let (mut input, mut key, mut value_at) = (self.items, Vec::new(), 0u32);
         while !input.is_empty() {
+            let is_first = input.len() == self.items.len();
             let mut fixed = input.split_off(..ITEM_FIXED_BYTES)?;
             key.truncate(fixed.get_u16_le().into());
             key.extend_from_slice(input.split_off(..usize::from(fixed.get_u16_le()))?);
@@ -186,7 +207,15 @@ impl<'a> Head<'a> {
                 ),
             };
             value_at = value.as_ref().map_or(value_at, |value| value.end);
-            visit(Listing { key: &key, summary, value });
+            let location = Location {
+                segment,
+                head: at..at + self.len,
+                values: values_at..values_at + self.values_len,
+                value: value.clone().unwrap_or_default(),
+                alone: is_first && input.is_empty(),
+            };
+            let live = value.is_some();
+            visit(&key, SlotRef { stamp, hash, summary, live, round: 0, location, generation: 0 });
         }
         Some(())
     }
@@ -222,7 +251,10 @@ mod tests {
     fn a_head_lists_what_was_put_in() {
         let draft = sealed(7, 4096);
         let (head, mut items) = (Head::decode(7, 4096, &draft.head).unwrap(), Vec::new());
-        head.for_each_item(|item| items.push((item.key.to_vec(), item.value))).unwrap();
+        head.for_each_slot(0, |key, slot| {
+            items.push((key.to_vec(), slot.live.then_some(slot.location.value)))
+        })
+        .unwrap();
         let expected = [("abc", Some(0..3)), ("abd", None), ("a", Some(3..8))];
         assert_eq!(items, expected.map(|(key, value)| (key.as_bytes().to_vec(), value)));
         assert_eq!(head.note, b"note");

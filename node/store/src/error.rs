@@ -26,6 +26,8 @@ pub enum FormatError {
 pub enum WriteError {
     #[error("the drive is full")]
     Full,
+    #[error("the index has reached its limit of memory")]
+    IndexFull,
     #[error("the entry is too large for a segment")]
     TooLarge,
     /// The entry may still be found when the drive is opened again.
@@ -39,6 +41,8 @@ pub enum ReadError {
     Corrupt,
     #[error("the drive reports an error")]
     Unreadable,
+    #[error("the cleaner has moved the item: look it up again")]
+    Moved,
     #[error("the range lies outside the value")]
     OutOfRange,
 }

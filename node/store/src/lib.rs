@@ -1,25 +1,37 @@
-//! One drive's log: segments, group commit, the index and recovery.
+//! One drive's log: segments, group commit, the index, cleaning and recovery.
 //!
 //! For each key the store keeps the item with the highest stamp, in whatever order entries
 //! arrive or are replayed. `docs/format.md` describes the bytes.
 
 #![forbid(unsafe_code)]
 
+mod checkpoint;
+mod clean;
 mod commit;
+mod damage;
 mod entry;
 mod error;
+mod header;
 mod index;
 mod read;
 mod recovery;
+mod relocate;
 mod scan;
-mod segment;
+mod scrub;
+mod segments;
+mod shared;
+mod slot;
 mod store;
+mod summary;
 mod superblock;
+mod tree;
 mod types;
 
 pub use error::{FormatError, IdentifyError, ReadError, WriteError};
-pub use index::{DIGEST_BITS, Slot};
-pub use segment::Urgency;
-pub use store::{Staged, Store, Usage};
+pub use index::DIGEST_BITS;
+pub use segments::Urgency;
+pub use shared::Staged;
+pub use slot::{Slot, SlotRef};
+pub use store::{Store, Tuning, Usage};
 pub use superblock::Superblock;
 pub use types::{Entry, Epoch, Item, Label, Stamp, Table};

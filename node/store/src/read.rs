@@ -5,10 +5,12 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use futures_util::future::try_join;
-use scree_io::Device;
+use scree_io::{Device, timeout};
 
 use crate::entry::{BLOCK, Head};
-use crate::store::Shared;
+use crate::segments::State;
+use crate::shared::{PATIENCE, Shared};
+use crate::slot::Location;
 use crate::{ReadError, Slot};
 
 /// If less than this lies between the head and the wanted blocks, one read fetches both.
@@ -29,40 +31,94 @@ pub(crate) async fn read_span(
     Ok(data.slice((span.start - start) as usize..(span.end - start) as usize))
 }
 
+/// Keeps a segment from being freed.
+pub(crate) struct Pin<'a> {
+    shared: &'a Shared,
+    segment: u32,
+    pub seed: u64,
+}
+
+impl Shared {
+    pub fn pin(&self, number: u32, generation: u64) -> Option<Pin<'_>> {
+        let segment = &mut self.segments.borrow_mut().all[number as usize];
+        if segment.header.generation != generation
+            || !matches!(segment.state, State::Open | State::Sealed)
+        {
+            return None;
+        }
+        segment.readers += 1;
+        Some(Pin { shared: self, segment: number, seed: segment.seed })
+    }
+
+    /// Retires the drive if `reading` takes too long.
+    pub async fn patiently<T>(&self, reading: impl Future<Output = T>) -> Result<T, ReadError> {
+        timeout(PATIENCE, reading).await.map_err(|_| {
+            self.retire(format!("a read took over {PATIENCE:?}"));
+            ReadError::Unreadable
+        })
+    }
+}
+
+impl Pin<'_> {
+    pub async fn read(&self, span: Range<u32>) -> Result<Bytes, ReadError> {
+        let (shared, base) = (self.shared, self.shared.superblock.segment_start(self.segment));
+        shared
+            .patiently(read_span(&*shared.device, base, span))
+            .await?
+            .map_err(|_| ReadError::Unreadable)
+    }
+}
+
+impl Drop for Pin<'_> {
+    fn drop(&mut self) {
+        self.shared.segments.borrow_mut().all[self.segment as usize].readers -= 1;
+    }
+}
+
+impl Location {
+    /// The whole blocks around `range` of the value, as offsets in the segment.
+    pub fn blocks(&self, range: &Range<usize>) -> Range<u32> {
+        if range.is_empty() {
+            return self.head.end..self.head.end;
+        }
+        let offset = self.value.start as usize;
+        let end = (offset + range.end).next_multiple_of(BLOCK).min(self.values.len());
+        self.values.start + ((offset + range.start) / BLOCK * BLOCK) as u32
+            ..self.values.start + end as u32
+    }
+
+    /// Checks what [`Self::blocks`] covers, and cuts `range` out of it.
+    pub fn verified(&self, head: &Head<'_>, range: &Range<usize>, blocks: &Bytes) -> Option<Bytes> {
+        if range.is_empty() {
+            return Some(Bytes::new());
+        }
+        let start = self.value.start as usize + range.start;
+        head.verifies(start / BLOCK, blocks)
+            .then(|| blocks.slice(start % BLOCK..start % BLOCK + range.len()))
+    }
+}
+
+/// Also gives the entry's note. An empty range checks the head alone.
 pub(crate) async fn read(
     shared: &Shared,
     slot: &Slot,
     range: Range<usize>,
-) -> Result<Bytes, ReadError> {
-    let within = range.start <= range.end && range.end <= slot.value_len();
-    let location = slot.location.as_ref().filter(|_| within).ok_or(ReadError::OutOfRange)?;
-    if range.is_empty() {
-        return Ok(Bytes::new());
+) -> Result<(Bytes, Bytes), ReadError> {
+    if range.start > range.end || range.end > slot.value_len() {
+        return Err(ReadError::OutOfRange);
     }
-    let offset = location.value.start as usize;
-    let wanted = offset + range.start..offset + range.end;
-    let first_block = wanted.start / BLOCK;
-    let blocks_end = wanted.end.next_multiple_of(BLOCK).min(location.values.len());
-    let blocks = location.values.start + (first_block * BLOCK) as u32
-        ..location.values.start + blocks_end as u32;
-
-    let (device, base) = (&*shared.device, shared.superblock.segment_start(location.segment));
-    let fetched = if blocks.start - location.head.end <= GAP_BYTES_MAX {
-        let both = read_span(device, base, location.head.start..blocks.end).await;
-        both.map(|mut head| {
-            let data = head.split_off((blocks.start - location.head.start) as usize);
-            (head, data)
-        })
+    let (location, blocks) = (&slot.location, slot.location.blocks(&range));
+    let pin = shared.pin(location.segment, slot.generation).ok_or(ReadError::Moved)?;
+    let (bytes, data) = if blocks.start - location.head.end <= GAP_BYTES_MAX {
+        let mut head = pin.read(location.head.start..blocks.end).await?;
+        let data = head.split_off((blocks.start - location.head.start) as usize);
+        (head, data)
     } else {
-        try_join(read_span(device, base, location.head.clone()), read_span(device, base, blocks))
-            .await
+        Box::pin(try_join(pin.read(location.head.clone()), pin.read(blocks))).await?
     };
-    let (head, data) = fetched.map_err(|_| ReadError::Unreadable)?;
-
-    let seed = shared.segments.borrow().seeds[location.segment as usize];
-    Head::decode(seed, location.head.start, &head)
+    let head = Head::decode(pin.seed, location.head.start, &bytes)
         .filter(|head| (head.label.stamp, head.label.hash) == (slot.stamp, slot.hash))
-        .filter(|head| head.verifies(first_block, &data))
         .ok_or(ReadError::Corrupt)?;
-    Ok(data.slice(wanted.start - first_block * BLOCK..wanted.end - first_block * BLOCK))
+    let value = location.verified(&head, &range, &data).ok_or(ReadError::Corrupt)?;
+    Ok((value, bytes.slice_ref(head.note)))
 }

@@ -1,114 +1,177 @@
-//! Rebuilding the index and the segment table from the log.
+//! Rebuilding the index and the segment table: from a checkpoint, the summaries of the segments
+//! sealed since, and the entries of the rest.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
 
-use futures_util::{StreamExt, TryStreamExt, stream};
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
 use scree_codec::checksum_seeded;
 use scree_io::{Device, SECTOR, yield_now};
 
-use crate::entry::Head;
-use crate::index::Index;
-use crate::scan::scan;
-use crate::segment::{Header, Segments, Tail};
-use crate::{Label, Superblock};
+use crate::header::Header;
+use crate::index::{Index, Origin};
+use crate::scan::{Scanned, scan};
+use crate::segments::{Segment, Segments, State, Stream, Tail};
+use crate::summary::{self, Reader, Summary};
+use crate::{Superblock, Table, checkpoint};
 
 const HEADERS_AT_ONCE: usize = 32;
 const SEGMENTS_AT_ONCE: usize = 4;
+const LINES_PER_TURN: usize = 1024;
+const RECENT_KEYS: usize = 16_384;
 
 pub(crate) struct Recovered {
     pub index: Index,
     pub segments: Segments,
-    pub damage: u64,
+    /// A fingerprint of the flushed entries that were not found; zero if there are none.
+    pub losses: u64,
+    /// The last keys written to the small stream, with their tables and hashes.
+    pub recent: VecDeque<(Table, u64, Bytes)>,
 }
 
-enum State {
-    Free,
-    Used(Header),
-    /// It may hold entries, so it is neither replayed nor reused.
-    Unreadable,
+enum Contents {
+    Summarised(Summary),
+    Scanned(Scanned),
 }
 
-/// Mends a bad copy of the header: with the other gone too, the segment would pass for free.
-async fn state_of(device: &dyn Device, drive: &Superblock, segment: u32) -> io::Result<State> {
-    let (mut state, mut bad) = (State::Free, None);
-    for at in drive.header_copies(segment) {
-        match device.read(at, SECTOR).await.map(|sector| Header::decode(&sector, drive, segment)) {
-            Ok(Some(header)) => state = State::Used(header),
-            Err(_) if matches!(state, State::Free) => (state, bad) = (State::Unreadable, Some(at)),
-            Ok(None) | Err(_) => bad = Some(at),
+pub(crate) async fn recover(device: &dyn Device, drive: &Superblock) -> io::Result<Recovered> {
+    let mut segments = read_headers(device, drive).await?;
+    // Each loss as a generation and a range of offsets, or as a segment without a header.
+    let headless = segments.all.iter().zip(0..).filter(|(segment, _)| segment.quarantined);
+    let mut losses: BTreeSet<_> = headless.map(|(_, number)| [0, number, 0]).collect();
+
+    let mut used: Vec<_> =
+        (0..drive.segments).filter(|n| segments.all[*n as usize].header.stream.is_some()).collect();
+    used.sort_by_key(|number| segments.all[*number as usize].header.generation);
+    let stream_of = |number: &u32| segments.all[*number as usize].header.stream;
+    let (checkpoints, mut used): (Vec<_>, Vec<_>) =
+        used.iter().partition(|n| stream_of(n) == Some(Stream::Checkpoint));
+    let last = Stream::ALL
+        .map(|stream| used.iter().rfind(|number| stream_of(number) == Some(stream)).copied());
+    let mut index = Index::new(drive.segments);
+    if let Some(loaded) = checkpoint::load(device, drive, &segments, &checkpoints).await {
+        (index, segments.checkpoints) = (loaded.index, loaded.segments);
+        used.retain(|number| loaded.filled[*number as usize].is_none());
+        segments
+            .all
+            .iter_mut()
+            .zip(loaded.filled)
+            .for_each(|(segment, filled)| segment.filled = filled.unwrap_or(0));
+    }
+
+    let confirmed: BTreeMap<_, _> =
+        segments.all.iter().map(|segment| segment.header.previous.clone()).collect();
+    let jobs: Vec<_> =
+        used.into_iter().map(|number| (number, segments.all[number as usize].clone())).collect();
+    let read = async |(number, Segment { seed, header, .. })| {
+        let (base, space) = (drive.segment_start(number), drive.entry_space());
+        let confirmed = confirmed.get(&header.generation).cloned().unwrap_or_default();
+        match Summary::read(device, base, space.clone(), seed).await {
+            Some(summary) => (number, Contents::Summarised(summary)),
+            None => (
+                number,
+                Contents::Scanned(scan(device, base, number, space, seed, confirmed).await),
+            ),
         }
-    }
-    if let (State::Used(header), Some(at)) = (&state, bad) {
-        device.write(at, header.encode(drive, segment)).await?;
-    }
-    Ok(state)
-}
-
-pub(crate) async fn recover(
-    device: &dyn Device,
-    drive: &Superblock,
-    mut replayed: impl FnMut(&Label, &[u8]),
-) -> io::Result<Recovered> {
-    let states = stream::iter(0..drive.segments).map(|segment| state_of(device, drive, segment));
-    let states: Vec<_> = states.buffered(HEADERS_AT_ONCE).try_collect().await?;
-    // A killed process may have left writes in the drive's cache. What is seen now must last.
-    device.flush().await?;
-
-    let mut segments = Segments {
-        seeds: vec![0; states.len()],
-        free: Vec::new(),
-        generation: 0,
-        tail: None,
-        exhausted: false,
     };
-    // Each loss as a generation and a range of offsets.
-    let (mut used, mut losses) = (Vec::new(), BTreeSet::new());
-    for (segment, state) in (0..drive.segments).zip(states).rev() {
-        match state {
-            State::Free => segments.free.push(segment),
-            State::Used(header) => used.push((segment, header)),
-            State::Unreadable => drop(losses.insert([0, segment.into(), 0])),
-        }
-    }
-    used.sort_by_key(|(_, header)| header.generation);
-
-    let scans = used.iter().enumerate().map(|(position, (segment, header))| {
-        let next =
-            used.get(position + 1).filter(|(_, next)| next.generation == header.generation + 1);
-        let confirmed = next.map_or(0..0, |(_, next)| next.previous_confirmed.clone());
-        scan(
-            device,
-            drive.segment_start(*segment),
-            drive.entry_space(),
-            header.seed(drive),
-            confirmed,
-        )
-    });
-    let mut scans = stream::iter(scans).buffered(SEGMENTS_AT_ONCE).zip(stream::iter(&used));
-    let mut index = Index::default();
-    while let Some((scanned, &(segment, ref header))) = scans.next().await {
-        if header.generation > segments.generation + 1 {
-            losses.insert([segments.generation + 1, header.generation, 0]);
-        }
-        let lost = scanned.damage.iter();
-        losses.extend(lost.map(|lost| [header.generation, lost.start.into(), lost.end.into()]));
-        let seed = header.seed(drive);
-        for (count, (at, bytes)) in scanned.heads.iter().enumerate() {
-            let head = Head::decode(seed, *at, bytes).expect("the scan decoded it");
-            index.add(segment, &head);
-            replayed(&head.label, head.note);
-            if count % 1024 == 1023 {
-                yield_now().await;
+    let (mut contents, mut recent) =
+        (stream::iter(jobs).map(read).buffered(SEGMENTS_AT_ONCE), VecDeque::new());
+    while let Some((number, contents)) = contents.next().await {
+        let segment = &mut segments.all[number as usize];
+        let recent = (segment.header.stream == Some(Stream::Small)).then_some(&mut recent);
+        let scanned = match contents {
+            Contents::Summarised(summary) => {
+                replay(&mut index, &summary.lines, recent).await;
+                segment.filled = summary.filled;
+                continue;
             }
-        }
-        segments.seeds[segment as usize] = seed;
-        segments.generation = header.generation;
-        let cursor = scanned.end.next_multiple_of(SECTOR as u32);
-        segments.tail = Some(Tail { segment, cursor, confirmed: scanned.intact });
-    }
+            Contents::Scanned(scanned) => scanned,
+        };
+        replay(&mut index, &scanned.lines.bytes, recent).await;
+        let lost = scanned.damage.iter();
+        losses.extend(
+            lost.map(|lost| [segment.header.generation, lost.start.into(), lost.end.into()]),
+        );
+        (segment.quarantined, segment.filled) =
+            (!scanned.damage.is_empty(), drive.entry_space().len() as u32);
 
+        let cursor = scanned.end.next_multiple_of(SECTOR as u32);
+        let has_room = cursor as usize + summary::room_for(scanned.lines.bytes.len())
+            <= drive.entry_space().end as usize;
+        // A segment that was sealed before is never written again, even if its summary is gone.
+        let resumes =
+            has_room && !segment.quarantined && !confirmed.contains_key(&segment.header.generation);
+        match last.iter().position(|last| *last == Some(number)).filter(|_| resumes) {
+            Some(stream) => {
+                segment.state = State::Open;
+                let (confirmed, summary) = (scanned.intact, scanned.lines);
+                segments.tails[stream] = Some(Tail { segment: number, cursor, confirmed, summary });
+            }
+            None => index.ledgers[number as usize].doomed = true,
+        }
+    }
     let fingerprint =
         |all, loss: &[u64; 3]| checksum_seeded(all, loss.map(u64::to_le_bytes).as_flattened()) | 1;
-    Ok(Recovered { index, segments, damage: losses.iter().fold(0, fingerprint) })
+    Ok(Recovered { index, segments, losses: losses.iter().fold(0, fingerprint), recent })
+}
+
+/// Mends a bad copy of a header, since the other is then all that says what the segment holds.
+async fn read_headers(device: &dyn Device, drive: &Superblock) -> io::Result<Segments> {
+    // A killed process may have left writes in the drive's cache. What is seen now must last.
+    device.flush().await?;
+    let all = stream::iter(0..drive.segments).map(|number| Header::read(device, drive, number));
+    let all: Vec<_> = all.buffered(HEADERS_AT_ONCE).collect().await;
+    let headers =
+        || all.iter().zip(1..).filter_map(|(copies, next)| Some((copies.header.as_ref()?, next)));
+    let mut segments = Segments {
+        all: Vec::new(),
+        free: Vec::new(),
+        generation: headers().map(|(header, _)| header.generation).max().unwrap_or(0),
+        used_below: headers().map(|(header, next)| header.used_below.max(next)).max().unwrap_or(0),
+        tails: Default::default(),
+        checkpoints: Vec::new(),
+    };
+    for (copies, number) in all.into_iter().zip(0..) {
+        let mut segment = Segment::default();
+        match copies.header {
+            Some(header) => {
+                // A copy that cannot be read may be the newer, so the other does not replace it.
+                for at in copies.bad.into_iter().filter(|_| !copies.unreadable) {
+                    device.write(at, header.encode(drive, number)).await?;
+                }
+                (segment.seed, segment.header) = (header.seed(drive), header);
+            }
+            None => segment.quarantined = number < segments.used_below || copies.unreadable,
+        }
+        match segment.quarantined || segment.header.stream.is_some() {
+            true => segment.state = State::Sealed,
+            false => segments.free.push(number),
+        }
+        segments.all.push(segment);
+    }
+    segments.free.reverse();
+    device.flush().await?;
+    Ok(segments)
+}
+
+async fn replay(
+    index: &mut Index,
+    lines: &[u8],
+    mut recent: Option<&mut VecDeque<(Table, u64, Bytes)>>,
+) {
+    let (mut reader, mut steps) = (Reader::new(lines), 0usize);
+    while let Some(line) = reader.next() {
+        if let Some(recent) = &mut recent {
+            if recent.len() == RECENT_KEYS {
+                recent.pop_front();
+            }
+            recent.push_back((line.table, line.slot.hash, Bytes::copy_from_slice(line.key)));
+        }
+        index.insert(line.table, line.key, line.slot, Origin::Replayed);
+        steps += 1;
+        if steps.is_multiple_of(LINES_PER_TURN) {
+            yield_now().await;
+        }
+    }
 }

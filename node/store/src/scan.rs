@@ -14,13 +14,14 @@ use bytes::Bytes;
 use scree_io::{Buf, Device, SECTOR};
 
 use crate::entry::{self, ALIGNMENT, Head, LEAD_BYTES};
+use crate::summary::Lines;
 
 const WINDOW_BYTES_MIN: u32 = 8 << 10;
 const WINDOW_BYTES_MAX: u32 = 1 << 20;
 
 pub(crate) struct Scanned {
-    /// The offset and bytes of each head that counts.
-    pub heads: Vec<(u32, Vec<u8>)>,
+    /// The items of the entries that count.
+    pub lines: Lines,
     /// Where flushed entries are, or may be, lost.
     pub damage: Vec<Range<u32>>,
     /// The last stretch that good entries fill without a gap.
@@ -75,6 +76,7 @@ impl Window<'_> {
 pub(crate) async fn scan(
     device: &dyn Device,
     base: u64,
+    segment: u32,
     space: Range<u32>,
     seed: u64,
     confirmed_later: Range<u32>,
@@ -112,7 +114,7 @@ pub(crate) async fn scan(
 
     let confirmed: Vec<_> = confirmed.into_iter().map(|(start, end)| start..end).collect();
     let mut scanned = Scanned {
-        heads: Vec::new(),
+        lines: Lines::default(),
         damage: Vec::new(),
         intact: space.start..space.start,
         end: space.start,
@@ -120,8 +122,8 @@ pub(crate) async fn scan(
     for (extent, bytes) in found {
         scanned.note_gap(extent.start, &confirmed);
         scanned.end = extent.end;
+        let head = Head::decode(seed, extent.start, &bytes).expect("decoded above");
         if !confirmed.iter().any(|range| range.contains(&extent.start)) {
-            let head = Head::decode(seed, extent.start, &bytes).expect("decoded above");
             let len = head.values_len as usize;
             if len > 0 && !head.verifies(0, &window.from(head.place.values_at, len).await[..len]) {
                 continue;
@@ -130,7 +132,7 @@ pub(crate) async fn scan(
         let from =
             if scanned.intact.end == extent.start { scanned.intact.start } else { extent.start };
         scanned.intact = from..extent.end;
-        scanned.heads.push((extent.start, bytes));
+        scanned.lines.add_entry(segment, &head);
     }
     scanned.note_gap(space.end, &confirmed);
     if !window.unreadable.is_empty() {

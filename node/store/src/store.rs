@@ -1,130 +1,162 @@
 //! The handle on an open drive.
 
-use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::VecDeque;
 use std::io;
 use std::ops::{ControlFlow, Range, RangeInclusive};
 use std::rc::Rc;
-use std::time::Duration;
 
 use bytes::Bytes;
-use scree_io::{Device, SECTOR, Task, timeout};
-use tokio::sync::{Notify, Semaphore, oneshot};
+use scree_io::{Class, Device, Task, now};
 
-use crate::commit::{self, Queued};
-use crate::entry::{Draft, Head};
-use crate::index::Index;
-use crate::segment::Segments;
+use crate::clean::{self, Zeal};
+use crate::commit::Committer;
+use crate::damage::Damage;
+use crate::index::Origin;
+use crate::segments::{RESERVE, Stream};
+use crate::shared::Shared;
 use crate::{
-    Entry, Label, ReadError, Slot, Superblock, Table, Urgency, WriteError, read, recovery,
+    Entry, ReadError, Slot, SlotRef, Staged, Superblock, Table, Urgency, WriteError, checkpoint,
+    read, recovery, scrub,
 };
 
-/// Writers wait once this much is queued. Each entry counts as a sector at least.
-const QUEUE_SECTORS_MAX: usize = 16 << 10;
+/// Beside the reserve: the four open segments, and the cleaner's lead.
+const WORKING_SEGMENTS: usize = 4;
 
-/// A drive that takes longer over a read or a commit is retired.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
+#[derive(Clone, Debug)]
+pub struct Tuning {
+    /// New data is refused once the index takes this much memory.
+    pub index_bytes_max: usize,
+    /// Fewer changes than this are quicker to replay than to checkpoint.
+    pub checkpoint_changes_min: usize,
+    /// Fewer tombstones than this are not worth a round of cleaning while the drive is busy.
+    pub tombstones_min: usize,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self { index_bytes_max: usize::MAX, checkpoint_changes_min: 50_000, tombstones_min: 10_000 }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Usage {
+    /// What data may use: the segments less the reserve and the open ones.
+    pub capacity_bytes: u64,
+    /// By the items that the index finds, tombstones too.
+    pub used_bytes: u64,
+    /// The same, by table.
+    pub table_bytes: Vec<(Table, u64)>,
+    /// In segments that are not free, whether live or not.
+    pub occupied_bytes: u64,
+    pub keys: u64,
+    pub index_bytes: u64,
+    /// Since the drive was opened.
+    pub written_bytes: u64,
+    /// The part of that which the cleaner moved, counting values only.
+    pub moved_bytes: u64,
+}
 
 pub struct Store {
     shared: Rc<Shared>,
-    damage: u64,
-    _committer: Task<()>,
-}
-
-pub(crate) struct Shared {
-    pub device: Rc<dyn Device>,
-    pub superblock: Superblock,
-    pub segments: RefCell<Segments>,
-    pub index: RefCell<Index>,
-    pub queue: RefCell<VecDeque<Queued>>,
-    pub queue_room: Semaphore,
-    pub queued: Notify,
-    pub bytes_written: Cell<u64>,
-    pub retirement: OnceCell<String>,
-    retired: Notify,
-}
-
-/// A durable entry that the index does not show until this is dropped, so that a primary can
-/// keep readers from a batch until the other members have it.
-pub struct Staged {
-    pub(crate) shared: Rc<Shared>,
-    pub(crate) segment: u32,
-    pub(crate) at: u32,
-    pub(crate) head: Vec<u8>,
-}
-
-impl Drop for Staged {
-    fn drop(&mut self) {
-        let seed = self.shared.segments.borrow().seeds[self.segment as usize];
-        let head = Head::decode(seed, self.at, &self.head).expect("sealed for this place");
-        self.shared.index.borrow_mut().add(self.segment, &head);
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Usage {
-    /// What new data may use: the segments less the reserve.
-    pub capacity_bytes: u64,
-    pub used_bytes: u64,
-    /// Since the drive was opened.
-    pub written_bytes: u64,
+    recent: VecDeque<(Table, u64, Bytes)>,
+    tasks: Vec<Task<()>>,
 }
 
 impl Store {
-    /// Replays the log, showing each entry's label and note to `replayed`.
     pub async fn open(
         device: Rc<dyn Device>,
         superblock: Superblock,
-        replayed: impl FnMut(&Label, &[u8]),
+        tuning: Tuning,
     ) -> io::Result<Self> {
-        let found = recovery::recover(&*device, &superblock, replayed).await?;
-        let shared = Rc::new(Shared {
-            device,
-            superblock,
-            segments: RefCell::new(found.segments),
-            index: RefCell::new(found.index),
-            queue: RefCell::default(),
-            queue_room: Semaphore::new(QUEUE_SECTORS_MAX),
-            queued: Notify::new(),
-            bytes_written: Cell::new(0),
-            retirement: OnceCell::new(),
-            retired: Notify::new(),
+        let found = recovery::recover(&*device, &superblock).await?;
+        let shared = Rc::new(Shared::new(device, superblock, tuning, found.segments, found.index));
+        let tasks = Stream::ALL.map(|stream| {
+            let class = if matches!(stream, Stream::Small | Stream::Bulk) {
+                Class::Foreground
+            } else {
+                Class::Cleaning
+            };
+            Task::spawn_in(class, Committer::run(shared.clone(), stream))
         });
-        let _committer = Task::spawn(commit::run(shared.clone()));
-        Ok(Self { shared, damage: found.damage, _committer })
-    }
-
-    /// Zero if recovery found every entry that is known to have been flushed; otherwise a
-    /// fingerprint of the losses. The last commit before a crash is not known to have been.
-    pub fn damage(&self) -> u64 {
-        self.damage
-    }
-
-    /// Returns once the entry is flushed.
-    pub async fn append(&self, entry: &Entry, urgency: Urgency) -> Result<Staged, WriteError> {
-        let (shared, space) = (&self.shared, self.shared.superblock.entry_space());
-        let draft = Draft::new(entry).ok_or(WriteError::TooLarge)?;
-        let end = draft.extent(space.start as usize).end;
-        if end > space.end as usize {
-            return Err(WriteError::TooLarge);
+        let mut store = Self { shared: shared.clone(), recent: found.recent, tasks: tasks.into() };
+        // It leaves quarantined segments alone, and may have to make room for the note.
+        store.tasks.push(Task::spawn_in(Class::Cleaning, clean::run(shared.clone())));
+        if Damage::note(&shared, found.losses).await.is_err() {
+            return Err(io::Error::other(shared.retirement.get().cloned().unwrap_or_default()));
         }
-        let sectors = (end / SECTOR).min(QUEUE_SECTORS_MAX);
-        let room = shared.queue_room.acquire_many(sectors as u32).await;
-        room.map_err(|_| WriteError::Retired)?.forget();
-        let (done, outcome) = oneshot::channel();
-        shared.queue.borrow_mut().push_back(Queued { draft, urgency, sectors, done });
-        shared.queued.notify_one();
-        outcome.await.unwrap_or(Err(WriteError::Retired))
+        store.tasks.push(Task::spawn_in(Class::Cleaning, checkpoint::run(shared)));
+        Ok(store)
     }
 
-    /// Whether an entry of this urgency would be accepted now.
-    pub fn has_room(&self, urgency: Urgency) -> bool {
-        self.shared.segments.borrow().free.len() > urgency.reserve()
+    /// Changes whenever a recovery misses entries that are known to have been flushed; zero if
+    /// none ever has. The last commit before a crash is not known to have been.
+    pub fn damage(&self) -> u64 {
+        Damage::recorded(&self.shared).id
+    }
+
+    /// Entries were lost and have not been made good, or the cleaner has met a bad item.
+    pub fn needs_scrub(&self) -> bool {
+        self.shared.suspect.get() || Damage::recorded(&self.shared).unrepaired
+    }
+
+    /// Returns once the entry is flushed. An item with the stamp that its key already has
+    /// replaces a damaged copy.
+    pub async fn append(&self, entry: &Entry, urgency: Urgency) -> Result<Staged, WriteError> {
+        let stream = Stream::of(entry.label.table);
+        match (urgency, stream) {
+            (Urgency::Vital, _) => {}
+            (Urgency::NewData, Stream::Small) => self.wait_for_room().await?,
+            (Urgency::NewData, _) => self.check_memory()?,
+        }
+        self.shared.last_write.set(now());
+        self.shared.append(stream, entry, urgency, Some(Origin::Written)).await
+    }
+
+    /// Whether a small entry of new data would be accepted without waiting.
+    pub fn has_room(&self) -> bool {
+        self.shared.segments.borrow().free.len() >= RESERVE && self.check_memory().is_ok()
+    }
+
+    /// Waits for the cleaner if that can make [`Self::has_room`] true.
+    pub async fn wait_for_room(&self) -> Result<(), WriteError> {
+        self.check_memory()?;
+        self.shared.wait_for_room(RESERVE - 1).await
+    }
+
+    fn check_memory(&self) -> Result<(), WriteError> {
+        let fits = self.shared.index.borrow().memory() < self.shared.tuning.index_bytes_max;
+        if fits { Ok(()) } else { Err(WriteError::IndexFull) }
+    }
+
+    /// Drops a bulk item, or a tombstone that is bare, from the index; says whether it did.
+    /// Nothing is written, so the key may be back after a restart until its segment is cleaned.
+    pub fn forget(&self, table: Table, key: &[u8]) -> bool {
+        let mut index = self.shared.index.borrow_mut();
+        let allowed = index
+            .get(table, key)
+            .is_some_and(|slot| table.is_bulk() || !slot.live && slot.round < index.bare_below);
+        if allowed {
+            index.remove(table, key);
+        }
+        allowed
+    }
+
+    /// Whether this is a tombstone that hides nothing which is still on the drive.
+    pub fn is_bare<S>(&self, slot: &Slot<S>) -> bool {
+        !slot.live && slot.round < self.shared.index.borrow().bare_below
     }
 
     /// Finds tombstones too.
     pub fn get(&self, table: Table, key: &[u8]) -> Option<Slot> {
-        self.shared.index.borrow().get(table, key).cloned()
+        let index = self.shared.index.borrow();
+        let slot = index.get(table, key)?;
+        let generation =
+            self.shared.segments.borrow().all[slot.location.segment as usize].header.generation;
+        Some(slot.owned(generation))
+    }
+
+    pub fn tables(&self) -> Vec<Table> {
+        self.shared.index.borrow().tables.keys().copied().collect()
     }
 
     /// Visits the live keys from `from` on, in order, until `visit` breaks.
@@ -132,47 +164,107 @@ impl Store {
         &self,
         table: Table,
         from: &[u8],
-        visit: impl FnMut(&[u8], &Slot) -> ControlFlow<B>,
-    ) -> Option<B> {
-        self.shared.index.borrow().scan(table, from, false, visit)
-    }
-
-    pub fn scan_with_tombstones<B>(
-        &self,
-        table: Table,
-        from: &[u8],
-        visit: impl FnMut(&[u8], &Slot) -> ControlFlow<B>,
+        visit: impl FnMut(&[u8], &SlotRef<'_>) -> ControlFlow<B>,
     ) -> Option<B> {
         self.shared.index.borrow().scan(table, from, true, visit)
     }
 
-    /// Equal on two drives if they have the same keys and stamps, tombstones too, among these hashes. The
-    /// range is rounded outwards to [`crate::DIGEST_BITS`].
+    pub fn scan_tombstones<B>(
+        &self,
+        table: Table,
+        from: &[u8],
+        visit: impl FnMut(&[u8], &SlotRef<'_>) -> ControlFlow<B>,
+    ) -> Option<B> {
+        self.shared.index.borrow().scan(table, from, false, visit)
+    }
+
+    /// Visits every key from `from` on, tombstones too, with its slot if its hash is in `hashes`.
+    pub fn scan_hashes<B>(
+        &self,
+        table: Table,
+        from: &[u8],
+        hashes: &RangeInclusive<u64>,
+        visit: impl FnMut(&[u8], Option<SlotRef<'_>>) -> ControlFlow<B>,
+    ) -> Option<B> {
+        self.shared.index.borrow().scan_hashes(table, from, hashes, visit)
+    }
+
+    /// The keys among `hashes` that were written last before the drive was opened.
+    pub fn recent(&self, table: Table, hashes: &RangeInclusive<u64>) -> Vec<Bytes> {
+        let recent =
+            self.recent.iter().filter(|(of, hash, _)| *of == table && hashes.contains(hash));
+        recent.map(|(_, _, key)| key.clone()).collect()
+    }
+
+    /// Equal on two drives if they have the same keys and stamps, tombstones too, among these
+    /// hashes. The range is rounded outwards to [`crate::DIGEST_BITS`]. Zero for a bulk table.
     pub fn digest(&self, table: Table, hashes: RangeInclusive<u64>) -> u64 {
         self.shared.index.borrow().digest(table, hashes)
     }
 
-    /// Reads and verifies a part of a value.
+    /// Reads and verifies a part of a value. An empty part verifies the entry's head.
     pub async fn read(&self, slot: &Slot, range: Range<usize>) -> Result<Bytes, ReadError> {
-        timeout(PATIENCE, read::read(&self.shared, slot, range)).await.unwrap_or_else(|_| {
-            self.shared.retire(format!("a read took over {PATIENCE:?}"));
-            Err(ReadError::Unreadable)
-        })
+        Ok(read::read(&self.shared, slot, range).await?.0)
     }
 
-    pub async fn read_whole(&self, slot: &Slot) -> Result<Bytes, ReadError> {
-        self.read(slot, 0..slot.value_len()).await
+    /// The value, and the note of its entry.
+    pub async fn read_whole(&self, slot: &Slot) -> Result<(Bytes, Bytes), ReadError> {
+        read::read(&self.shared, slot, 0..slot.value_len()).await
+    }
+
+    /// Mends all but the items: call it once those have been checked and replaced. Returns the
+    /// number of bad pieces, once no damaged segment is left that can be cleaned.
+    pub async fn finish_scrub(&self) -> Result<u64, WriteError> {
+        let found = scrub::mend(&self.shared).await?;
+        self.shared
+            .segments
+            .borrow_mut()
+            .all
+            .iter_mut()
+            .for_each(|segment| segment.stuck_at = None);
+        while clean::step(&self.shared, Zeal::Duty, false).await? {}
+        self.shared.suspect.set(false);
+        Ok(found)
+    }
+
+    /// What was lost has been made good, so the damaged segments may go.
+    pub async fn note_repaired(&self) -> Result<(), WriteError> {
+        Damage::note_repaired(&self.shared).await?;
+        while clean::step(&self.shared, Zeal::Duty, false).await? {}
+        Ok(())
+    }
+
+    /// Cleans all that yields any space, and makes every tombstone bare.
+    pub async fn compact(&self) -> Result<(), WriteError> {
+        for stream in [Stream::Bulk, Stream::OldBulk] {
+            self.shared.seal(stream).await?;
+        }
+        let round = || self.shared.index.borrow().begun;
+let first = round();
+        while clean::step(&self.shared, Zeal::Pressure, round() == first)
+            .await?
+        {}
+        Ok(())
+    }
+
+    pub async fn checkpoint(&self) -> Result<(), WriteError> {
+        checkpoint::write(&self.shared).await
     }
 
     pub fn usage(&self) -> Usage {
-        let (drive, segments) = (&self.shared.superblock, self.shared.segments.borrow());
-        let bytes = |count: usize| count as u64 * u64::from(drive.segment_bytes);
-        let unfilled = segments.tail.as_ref().map_or(0, |tail| drive.segment_bytes - tail.cursor);
-        let count = drive.segments as usize;
-        let capacity_bytes = bytes(count.saturating_sub(Urgency::NewData.reserve() + 1));
-        let used_bytes = bytes(count - segments.free.len()) - u64::from(unfilled);
-        let written_bytes = self.shared.bytes_written.get();
-        Usage { capacity_bytes, used_bytes: used_bytes.min(capacity_bytes), written_bytes }
+        let (shared, index) = (&self.shared, self.shared.index.borrow());
+        let (drive, count) = (&shared.superblock, shared.superblock.segments as usize);
+        let bytes = |segments: usize| (segments * drive.entry_space().len()) as u64;
+        Usage {
+            capacity_bytes: bytes(count.saturating_sub(RESERVE + WORKING_SEGMENTS)),
+            used_bytes: index.tables.values().map(|table| table.weight).sum(),
+            table_bytes: index.tables.iter().map(|(id, table)| (*id, table.weight)).collect(),
+            occupied_bytes: bytes(count - shared.segments.borrow().free.len()),
+            keys: index.keys() as u64,
+            index_bytes: index.memory() as u64,
+            written_bytes: shared.bytes_written.get(),
+            moved_bytes: shared.bytes_moved.get(),
+        }
     }
 
     /// Waits until the drive takes no more writes, and gives the reason.
@@ -186,7 +278,7 @@ impl Store {
     }
 
     pub fn is_retired(&self) -> bool {
-        self.shared.retirement.get().is_some()
+        self.shared.check().is_err()
     }
 
     pub fn is_attached(&self) -> bool {
@@ -195,10 +287,14 @@ impl Store {
 
     /// Finishes the queued writes, marks them as flushed, and takes no more.
     pub async fn close(&self) {
-        // Twice: the first may share a commit with entries, which only a later one can confirm.
-        for _ in 0..2 {
-            // A mark only sharpens what recovery can tell, so failing to write one loses nothing.
-            let _ = self.append(&Entry::default(), Urgency::Vital).await;
+        let open =
+            |stream: &Stream| self.shared.segments.borrow().tails[*stream as usize].is_some();
+        for stream in Stream::ALL.into_iter().filter(open) {
+            // Twice: the first may share a commit with entries, which only a later one can confirm.
+            for _ in 0..2 {
+                // A mark only sharpens what recovery can tell, so failing to write one loses nothing.
+                let _ = self.shared.append(stream, &Entry::default(), Urgency::Vital, None).await;
+            }
         }
         self.shared.retire("closed".into());
     }
@@ -207,14 +303,5 @@ impl Store {
 impl Drop for Store {
     fn drop(&mut self) {
         self.shared.retire("closed".into());
-    }
-}
-
-impl Shared {
-    pub fn retire(&self, reason: String) {
-        self.retirement.get_or_init(|| reason);
-        self.queue_room.close();
-        drop(self.queue.take());
-        self.retired.notify_waiters();
     }
 }

@@ -1,6 +1,6 @@
-//! A drive's identity and geometry, written once, in three places.
+//! A drive's identity and geometry, in three places.
 
-use bytes::{Buf as _, BufMut};
+use bytes::{Buf as _, BufMut, Bytes};
 use futures_util::future::{join_all, try_join_all};
 use scree_codec::checksum;
 use scree_io::{Buf, Device, SECTOR, random};
@@ -15,7 +15,7 @@ const VERSION: u32 = 1;
 const CHECKSUM_AT: usize = 504;
 
 const SEGMENTS_START: u64 = 256 << 10;
-const SEGMENTS_MIN: u64 = 6;
+const SEGMENTS_MIN: u64 = 14;
 const SEGMENT_BYTES_MAX: u32 = 1 << 30;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,7 +40,7 @@ impl Superblock {
         segment_bytes: Option<u32>,
     ) -> Result<Self, FormatError> {
         // A power of two and a thirty-second: fragments are powers of two, plus their heads.
-        let usual = (device.size() / 256).next_power_of_two().clamp(8 << 20, 256 << 20) / 32 * 33;
+        let usual = (device.size() / 256).next_power_of_two().clamp(4 << 20, 256 << 20) / 32 * 33;
         let bytes = segment_bytes.map_or(usual, u64::from).next_multiple_of(SECTOR as u64);
         let overhead = SEGMENTS_START + SECTOR as u64;
         let segments = device.size().saturating_sub(overhead) / bytes;
@@ -53,6 +53,25 @@ impl Superblock {
 
     /// Formats the device. The new salt invalidates whatever log it held.
     pub async fn write(&self, device: &dyn Device) -> Result<(), FormatError> {
+        let sector = self.encode();
+        try_join_all(copies(device).map(|at| device.write(at, sector.clone()))).await?;
+        Ok(device.flush().await?)
+    }
+
+    /// Where a copy is missing or damaged.
+    pub(crate) async fn bad_copies(&self, device: &dyn Device) -> Vec<u64> {
+        let (places, expected) = (copies(device), self.encode());
+        let found = join_all(places.map(|at| device.read(at, SECTOR))).await;
+        let bad = places
+            .into_iter()
+            .zip(found)
+            .filter(|(_, found)| found.as_ref().ok() != Some(&expected));
+        // A drive that was cut short to its last segment has no place for the third copy.
+        let end = self.segment_start(self.segments);
+        bad.map(|(at, _)| at).filter(|at| !(SEGMENTS_START..end).contains(at)).collect()
+    }
+
+    pub(crate) fn encode(&self) -> Bytes {
         let mut sector = Buf::new(SECTOR);
         sector.fill(0);
         let mut out = &mut sector[..];
@@ -65,9 +84,7 @@ impl Superblock {
         out.put_u32_le(self.segments);
         let sum = checksum(&sector[..CHECKSUM_AT]);
         (&mut sector[CHECKSUM_AT..]).put_u64_le(sum);
-        let sector = sector.freeze();
-        try_join_all(copies(device).map(|at| device.write(at, sector.clone()))).await?;
-        Ok(device.flush().await?)
+        sector.freeze()
     }
 
     /// Finds out what `device` is; writes nothing.

@@ -14,11 +14,20 @@ pub struct Stamp {
     pub sequence: u64,
 }
 
-/// A key space of its own. The store gives no meaning to either number.
+/// A key space of its own. Kind 0 is the store's.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Table {
     pub pool: u16,
     pub kind: u8,
+}
+
+impl Table {
+    /// Kinds from this one on hold large, immutable values, which need no tombstones.
+    pub const BULK: u8 = 128;
+
+    pub fn is_bulk(self) -> bool {
+        self.kind >= Self::BULK
+    }
 }
 
 /// What the items of an entry share.
@@ -34,7 +43,7 @@ pub struct Label {
 #[derive(Clone, Debug, Default)]
 pub struct Entry {
     pub label: Label,
-    /// Not indexed; handed back when the log is replayed.
+    /// Not indexed; handed back with a value that is read whole.
     pub note: Bytes,
     pub items: Vec<Item>,
 }
