@@ -28,6 +28,11 @@ impl<T> Mailbox<T> {
         self.bell.ring();
     }
 
+    /// Gives the message back if the queue is full. Any thread may call it.
+    pub fn try_send(&self, message: T) -> Result<(), T> {
+        self.queue.push(message).map(|()| self.bell.ring())
+    }
+
     /// Returns at once while messages are queued, so a loop around it takes them in batches.
     pub async fn recv(&self) -> T {
         loop {

@@ -10,14 +10,14 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use scree_io::{random, timeout};
 use scree_protocol::{
-    Attempt, DriveId, Fault, Group, Map, MapView, PoolId, Request, RequestId, Response, Transport,
-    key,
+    Attempt, DriveId, Fault, Group, Lease, LeaseId, Map, MapView, PoolId, Request, RequestId,
+    Response, Transport, key,
 };
 
 use crate::budget::Budget;
 use crate::{
-    Batch, ChunkReader, ChunkRun, ChunkWriter, Error, ListQuery, Name, Page, Permit, Record, Scope,
-    Stamp,
+    Batch, ChunkReader, ChunkRun, ChunkWriter, Error, Hold, ListQuery, Name, Page, Permit, Record,
+    Scope, Stamp,
 };
 
 /// How long a request waits out a failover.
@@ -31,9 +31,11 @@ pub struct Client(pub(crate) Rc<Shared>);
 pub(crate) struct Shared {
     pub transport: Rc<dyn Transport>,
     pub budget: Budget,
-    pub pool: PoolId,
+    /// Where records are.
+    pool: PoolId,
     id: u64,
     next_number: Cell<u64>,
+    next_lease: Cell<u64>,
     outstanding: RefCell<BTreeSet<u64>>,
 }
 
@@ -46,6 +48,7 @@ impl Client {
             pool: PoolId::DEFAULT,
             id: random(),
             next_number: Cell::new(0),
+            next_lease: Cell::new(0),
             outstanding: RefCell::default(),
         }))
     }
@@ -60,13 +63,54 @@ impl Client {
         locator: &Bytes,
         name: &Name,
     ) -> Result<Option<(Stamp, Record)>, Error> {
-        let (pool, hash) = (self.0.pool, key::hash(locator));
+        self.get_with(locator, name, None).await
+    }
+
+    /// Also keeps the record's chunks readable, whatever becomes of the record.
+    pub async fn get_held(
+        &self,
+        locator: &Bytes,
+        name: &Name,
+    ) -> Result<Option<(Stamp, Record, Hold)>, Error> {
+        let id = self.next_lease();
+        Ok(self.get_with(locator, name, Some(id)).await?.map(|(stamp, record)| {
+            let lease = || Lease {
+                id,
+                owner: key::hash(locator),
+                runs: record.chunks.clone(),
+                writing: false,
+            };
+            let hold = if record.chunks.is_empty() {
+                Hold::default()
+            } else {
+                Hold::of(self.clone(), lease())
+            };
+            (stamp, record, hold)
+        }))
+    }
+
+    async fn get_with(
+        &self,
+        locator: &Bytes,
+        name: &Name,
+        hold: Option<LeaseId>,
+    ) -> Result<Option<(Stamp, Record)>, Error> {
+        let request = || Request::Get {
+            pool: self.0.pool,
+            locator: locator.clone(),
+            name: name.clone(),
+            hold,
+        };
+        match self.ask_owner(key::hash(locator), request).await? {
+            Response::Record(record) => Ok(record),
+            _ => Err(Error::Unavailable),
+        }
+    }
+
+    /// The pools that chunks can be written to, with their names.
+    pub async fn pools(&self) -> Result<Vec<(PoolId, String)>, Error> {
         self.persist(async |map| {
-            let request = Request::Get { pool, locator: locator.clone(), name: name.clone() };
-            match self.0.transport.call(self.group(map, hash)?.primary, request).await? {
-                Response::Record(record) => Ok(record),
-                _ => Err(Fault::Interrupted),
-            }
+            Ok(map.pool_ids().zip(map.pools.iter().map(|pool| pool.name.clone())).collect())
         })
         .await
     }
@@ -122,13 +166,32 @@ impl Client {
     }
 
     /// Starts a run of chunks. Only records of `owner`, a locator, may list it.
-    pub fn write_chunks(&self, owner: Bytes) -> ChunkWriter {
-        ChunkWriter::new(self.clone(), owner)
+    pub fn write_chunks(&self, owner: Bytes, pool: PoolId) -> ChunkWriter {
+        ChunkWriter::new(self.clone(), key::hash(&owner), pool)
     }
 
     /// Reads `range` of the runs laid end to end.
-    pub fn read_chunks(&self, runs: Vec<ChunkRun>, range: Range<u64>) -> ChunkReader {
-        ChunkReader::new(self.clone(), runs, range)
+    pub fn read_chunks(&self, hold: Hold, runs: Vec<ChunkRun>, range: Range<u64>) -> ChunkReader {
+        ChunkReader::new(self.clone(), hold, runs, range)
+    }
+
+    pub(crate) fn next_lease(&self) -> LeaseId {
+        LeaseId {
+            client: self.0.id,
+            number: self.0.next_lease.replace(self.0.next_lease.get() + 1),
+        }
+    }
+
+    /// For a request that does no harm if it is carried out twice.
+    pub(crate) async fn ask_owner(
+        &self,
+        hash: u64,
+        request: impl Fn() -> Request,
+    ) -> Result<Response, Error> {
+        self.persist(async |map| {
+            self.0.transport.call(self.group(map, hash)?.primary, request()).await
+        })
+        .await
     }
 
     fn group<'m>(&self, map: &'m Map, hash: u64) -> Result<&'m Group, Fault> {
@@ -155,6 +218,8 @@ impl Client {
                     Err(Fault::Conflict) => return Err(Error::Conflict),
                     Err(Fault::Corrupt | Fault::Missing) => return Err(Error::Corrupt),
                     Err(Fault::Full) => return Err(Error::Full),
+                    Err(Fault::IndexFull) => return Err(Error::IndexFull),
+                    Err(Fault::Expired) => return Err(Error::Expired),
                     Err(Fault::TooLarge) => return Err(Error::TooLarge),
                 }
                 self.0.transport.map_change(backoff).await;

@@ -9,6 +9,10 @@ pub enum Error {
     Busy,
     #[error("the pool is full")]
     Full,
+    #[error("the index has reached its limit of memory")]
+    IndexFull,
+    #[error("the transfer was silent for so long that its chunks were given up")]
+    Expired,
     #[error("the data is damaged on every drive that holds it")]
     Corrupt,
     #[error("a condition does not hold")]

@@ -8,15 +8,17 @@
 mod budget;
 mod client;
 mod error;
+mod hold;
 mod reader;
 mod writer;
 
 pub use budget::Permit;
 pub use client::Client;
 pub use error::Error;
+pub use hold::Hold;
 pub use reader::ChunkReader;
 pub use scree_protocol::{
     After, Batch, CHUNK_BYTES, Change, ChunkRun, Expect, LOCATOR_BYTES_MAX, ListQuery, Listed,
-    Name, Page, Record, SUMMARY_BYTES_MAX, Scope, Stamp, VALUE_BYTES_MAX,
+    Name, Page, PoolId, Record, SUMMARY_BYTES_MAX, Scope, Stamp, VALUE_BYTES_MAX,
 };
 pub use writer::{ChunkBuf, ChunkWriter};

@@ -7,12 +7,13 @@ use bytes::Bytes;
 use scree_io::Task;
 use scree_protocol::{ChunkId, stripe};
 
-use crate::{CHUNK_BYTES, ChunkRun, Client, Error, Permit};
+use crate::{CHUNK_BYTES, ChunkRun, Client, Error, Hold, Permit};
 
 type Fetch = Task<Result<Vec<Bytes>, Error>>;
 
 pub struct ChunkReader {
     client: Client,
+    _hold: Hold,
     runs: VecDeque<ChunkRun>,
     /// What has not been asked for yet, counted from the start of the first run.
     rest: Range<u64>,
@@ -29,8 +30,8 @@ struct Part {
 }
 
 impl ChunkReader {
-    pub(crate) fn new(client: Client, runs: Vec<ChunkRun>, range: Range<u64>) -> Self {
-        Self { client, runs: runs.into(), rest: range, ahead: None, lent: None }
+    pub(crate) fn new(client: Client, hold: Hold, runs: Vec<ChunkRun>, range: Range<u64>) -> Self {
+        Self { client, _hold: hold, runs: runs.into(), rest: range, ahead: None, lent: None }
     }
 
     /// The next bytes, at most a chunk's worth, in consecutive pieces; `None` at the end.

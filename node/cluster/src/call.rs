@@ -3,10 +3,14 @@
 use std::ops::RangeInclusive;
 
 use bytes::Bytes;
-use scree_protocol::{DriveId, Epoch, GroupId, PoolId, Request, Response, Stamp};
+use scree_protocol::{
+    ChunkId, ChunkRun, DriveId, Epoch, FragmentId, GroupId, PoolId, Request, Response, Stamp,
+};
 use scree_store::{Entry, Item, Slot, Urgency};
 
+use crate::ScrubReport;
 use crate::member::requests::Requests;
+use crate::repair::group::Tally;
 
 /// A group, with the hashes that the caller's map gives it.
 #[derive(Clone, Debug)]
@@ -50,7 +54,53 @@ pub(crate) enum Call {
         key: Bytes,
         stamp: Stamp,
     },
+    /// The group's keys that were written last before the drive was opened.
+    Recent(Span),
+    Lookup {
+        pool: PoolId,
+        keys: Vec<Bytes>,
+    },
+    /// Waits until the drive has room for new records, if the cleaner can make it.
     Room,
+    /// Which of these hide nothing on the drive.
+    Bare {
+        group: GroupId,
+        epoch: Epoch,
+        tombstones: Vec<(Bytes, Stamp)>,
+    },
+    Forget {
+        group: GroupId,
+        epoch: Epoch,
+        tombstones: Vec<(Bytes, Stamp)>,
+    },
+    /// Succeeds if the primary serves this epoch with all the members it should have.
+    ConfirmSettled {
+        group: GroupId,
+        epoch: Epoch,
+    },
+    /// Runs with their owners, for the owners' primary.
+    Judge(Vec<(u64, ChunkRun)>),
+    Free(Vec<ChunkRun>),
+    Sweep,
+    Survey {
+        placement: u64,
+        chunks: Vec<ChunkId>,
+    },
+    DropSurplus {
+        placement: u64,
+        id: FragmentId,
+    },
+    HasFragments,
+    Tend {
+        group: GroupId,
+        margin_max: Option<i8>,
+    },
+    Scrub {
+        scrubbers: usize,
+    },
+    FinishScrub {
+        repaired: bool,
+    },
     LoadMap,
     PromiseTerm(Epoch),
     SaveMap {
@@ -64,21 +114,59 @@ pub(crate) enum Answer {
     Client(Response),
     Done,
     Standing(Standing),
+    /// `requests` is `None` if the drive has been opened since it last served the group.
     Joined {
         digest: u64,
-        requests: Requests,
+        requests: Option<Requests>,
     },
-    /// The least urgency that the drive has room for.
-    Room(Urgency),
+    /// For [`Call::Apply`]: whether the drive still has room for new records.
+    Flag(bool),
     Versions {
         versions: Vec<(Bytes, Version)>,
         next: Option<Bytes>,
     },
-    Item(Item),
+    /// With the note of its entry.
+    Item(Item, Bytes),
+    Keys(Vec<Bytes>),
+    Found(Vec<Option<Version>>),
+    Tombstones(Vec<(Bytes, Stamp)>),
+    Verdicts(Vec<Verdict>),
+    /// By chunk.
+    Sightings(Vec<Vec<Sighting>>),
+    Tally(Tally),
+    Scrubbed(ScrubReport),
     Map {
         term: Epoch,
         latest: (Stamp, Bytes),
     },
+}
+
+impl Call {
+    /// Whether it runs on a core's share for repair.
+    pub fn is_upkeep(&self) -> bool {
+        matches!(
+            self,
+            Self::Judge(_)
+                | Self::Sweep
+                | Self::Survey { .. }
+                | Self::Tend { .. }
+                | Self::Scrub { .. }
+        )
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    Alive,
+    Dead,
+    Undecided,
+}
+
+/// A fragment that a drive has.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Sighting {
+    pub id: FragmentId,
+    pub damaged: bool,
 }
 
 /// What a drive knows of its own copy of a group.
@@ -98,13 +186,13 @@ pub(crate) struct Version {
     pub summary: Bytes,
 }
 
-impl From<&Slot> for Version {
-    fn from(slot: &Slot) -> Self {
+impl<S: AsRef<[u8]>> From<&Slot<S>> for Version {
+    fn from(slot: &Slot<S>) -> Self {
         Self {
             stamp: slot.stamp,
             hash: slot.hash,
             live: slot.is_live(),
-            summary: slot.summary.clone(),
+            summary: Bytes::copy_from_slice(slot.summary.as_ref()),
         }
     }
 }

@@ -6,11 +6,11 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bytes::Bytes;
-use common::{Machine, content, read_chunks, write_chunk};
+use common::{Machine, content, get_object, put_object};
 use scree_client::{
-    After, Batch, Change, Client, Error, Expect, ListQuery, Listed, Name, Record, Scope,
+    After, Batch, Change, Client, Error, Expect, ListQuery, Listed, Name, PoolId, Record, Scope,
 };
-use scree_cluster::{DriveState, Health};
+use scree_cluster::Health;
 use scree_io::sim::{self, Faults, below};
 use scree_io::sleep;
 
@@ -122,18 +122,20 @@ fn any_two_drives_may_go_and_a_third_gives_errors_until_they_are_back() {
             let machine = Machine::new(6, 8 << 20, 3).await;
             let running = machine.start().await;
             let (client, data) = (running.client(), content(1, 200_001));
-            let wide = write_chunk(&client, &"l".into(), &data).await.unwrap();
+            put_object(&client, "wide", &data).await.unwrap();
             commit(&client, "l", vec![put("", "old")]).await.unwrap();
             running.wait_until(|status| status.health == Health::Ok).await;
 
             [a, b].into_iter().for_each(|gone| machine.drives[gone].set_attached(false));
-            let narrow = write_chunk(&client, &"l".into(), &data).await.unwrap();
+            put_object(&client, "narrow", &data).await.unwrap();
             commit(&client, "m", vec![put("", "new")]).await.unwrap();
             let everything = async || {
                 assert_eq!(value(&client, "l", "").await?.unwrap(), "old");
                 assert_eq!(value(&client, "m", "").await?.unwrap(), "new");
-                let read = read_chunks(&client, vec![wide, narrow], 7..400_000).await?;
-                assert!(read == data.repeat(2)[7..400_000]);
+                assert!(
+                    get_object(&client, "wide").await? == data
+                        && get_object(&client, "narrow").await? == data
+                );
                 Ok::<_, Error>(())
             };
             assert_eq!(everything().await, Ok(()));
@@ -150,11 +152,7 @@ fn any_two_drives_may_go_and_a_third_gives_errors_until_they_are_back() {
             assert_eq!(value(&client, "never written", "").await, Err(Error::Unavailable));
 
             machine.drives.iter().for_each(|drive| drive.set_attached(true));
-            running
-                .wait_until(|status| {
-                    status.ready && status.drives.iter().all(|d| d.state == DriveState::Up)
-                })
-                .await;
+            running.wait_until(|status| status.health == Health::Ok).await;
             assert_eq!(everything().await, Ok(()));
         });
     }
@@ -163,14 +161,14 @@ fn any_two_drives_may_go_and_a_third_gives_errors_until_they_are_back() {
 #[test]
 fn a_full_pool_refuses_writes_and_still_reads_restarts_and_deletes() {
     sim::run(0, async {
-        let machine = Machine::new(6, 3 << 20, 2).await;
+        let machine = Machine::new(6, 4 << 20, 2).await;
         let running = machine.start().await;
         let fill = async |client: Client| {
             for n in 0.. {
                 match commit(&client, format!("{n}"), vec![put("", content(n, 30_000))]).await {
                     Ok(()) => {}
                     Err(error) => {
-                        return (n, error, write_chunk(&client, &"l".into(), &[0; 9]).await);
+                        return (n, error, put_object(&client, "l", &[0; 9]).await);
                     }
                 }
             }
@@ -206,7 +204,7 @@ fn a_member_that_was_away_gets_the_tombstones_it_missed() {
                 .await
                 .unwrap();
             machine.drives[away].set_attached(true);
-            sleep(Duration::from_secs(5)).await;
+            sleep(Duration::from_secs(2)).await;
             running.process.kill();
 
             // The key stands in the put and in the tombstone. Each drive's tombstone rots in turn.
@@ -235,7 +233,7 @@ fn abandoned_writes_to_a_stalled_drive_stay_within_the_budget() {
         machine.drives[0].set_faults(Faults { hang: 1, ..Faults::default() });
         let mut admitted = 0;
         loop {
-            let mut writer = client.write_chunks("l".into());
+            let mut writer = client.write_chunks("l".into(), PoolId::DEFAULT);
             let Ok(buffer) = writer.buffer(800_000).await else { break };
             writer.push(buffer);
             sleep(Duration::from_millis(1)).await;

@@ -104,7 +104,8 @@ async fn write_parts(shared: &Shared) -> Result<(), WriteError> {
 }
 
 /// Gives the key to go on from, if the part is full before the table ends.
-fn add_lines(shared: &Shared,
+fn add_lines(
+    shared: &Shared,
     id: Table,
     live: bool,
     from: &[u8],
@@ -112,7 +113,7 @@ fn add_lines(shared: &Shared,
     part_bytes: usize,
 ) -> Option<Vec<u8>> {
     let index = shared.index.borrow();
-let table = index.tables.get(&id)?;
+    let table = index.tables.get(&id)?;
     for (key, packed) in if live { &table.live } else { &table.dead }.from(from) {
         if lines.bytes.len() >= part_bytes {
             return Some(key.to_vec());

@@ -106,17 +106,18 @@ async fn seal_unless_waiting(shared: &Shared, stream: Stream) -> Result<bool, Wr
 }
 
 async fn begin_round(shared: &Shared) -> Result<bool, WriteError> {
-    
     let counted = shared.index.borrow().new_tombstones;
     shared.index.borrow_mut().round += 1;
     // Behind any write that was queued before the tombstones.
     let sealed = seal_unless_waiting(shared, Stream::Small).await?
         && seal_unless_waiting(shared, Stream::OldSmall).await?;
-    if !sealed { return Ok(true); }
-let (segments, index) = (shared.segments.borrow(), &mut *shared.index.borrow_mut());
+    if !sealed {
+        return Ok(true);
+    }
+    let (segments, index) = (shared.segments.borrow(), &mut *shared.index.borrow_mut());
     for (segment, ledger) in segments.all.iter().zip(&mut index.ledgers) {
         let may_hide = segment.quarantined || segment.header.stream.is_some_and(Stream::is_small);
-        let certain = ledger.spotless && segment.staged == 0 ;
+        let certain = ledger.spotless && segment.staged == 0;
         ledger.doomed |= may_hide && !certain && segment.state != State::Free;
     }
     (index.begun, index.new_tombstones) = (index.round, index.new_tombstones - counted);

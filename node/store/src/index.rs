@@ -48,8 +48,8 @@ pub(crate) struct Index {
     pub ledgers: Vec<Ledger>,
     /// Counts the cleaner's rounds through all segments that may hold superseded values.
     pub round: u32,
-/// The last round whose segments were doomed.
-pub begun: u32,
+    /// The last round whose segments were doomed.
+    pub begun: u32,
     /// A tombstone of an earlier round hides nothing that is still on this drive.
     pub bare_below: u32,
     /// Tombstones added since the last round began.
@@ -113,7 +113,9 @@ impl Index {
         Self {
             tables: BTreeMap::new(),
             ledgers: vec![Ledger::default(); segments as usize],
-            round: 0, begun: 0, bare_below: 0,
+            round: 0,
+            begun: 0,
+            bare_below: 0,
             new_tombstones: 0,
             changes: 0,
             packed: Vec::new(),

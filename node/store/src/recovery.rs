@@ -14,7 +14,7 @@ use crate::index::{Index, Origin};
 use crate::scan::{Scanned, scan};
 use crate::segments::{Segment, Segments, State, Stream, Tail};
 use crate::summary::{self, Reader, Summary};
-use crate::{Superblock, Table, checkpoint};
+use crate::{Label, Superblock, checkpoint};
 
 const HEADERS_AT_ONCE: usize = 32;
 const SEGMENTS_AT_ONCE: usize = 4;
@@ -26,8 +26,8 @@ pub(crate) struct Recovered {
     pub segments: Segments,
     /// A fingerprint of the flushed entries that were not found; zero if there are none.
     pub losses: u64,
-    /// The last keys written to the small stream, with their tables and hashes.
-    pub recent: VecDeque<(Table, u64, Bytes)>,
+    /// The last keys written to the small stream, in whole entries.
+    pub recent: VecDeque<(Label, Bytes)>,
 }
 
 enum Contents {
@@ -158,15 +158,19 @@ async fn read_headers(device: &dyn Device, drive: &Superblock) -> io::Result<Seg
 async fn replay(
     index: &mut Index,
     lines: &[u8],
-    mut recent: Option<&mut VecDeque<(Table, u64, Bytes)>>,
+    mut recent: Option<&mut VecDeque<(Label, Bytes)>>,
 ) {
     let (mut reader, mut steps) = (Reader::new(lines), 0usize);
     while let Some(line) = reader.next() {
         if let Some(recent) = &mut recent {
-            if recent.len() == RECENT_KEYS {
-                recent.pop_front();
+            let label = Label { table: line.table, hash: line.slot.hash, stamp: line.slot.stamp };
+            if let Some(oldest) = recent.front().map(|(oldest, _)| *oldest)
+                && recent.len() >= RECENT_KEYS
+                && oldest != label
+            {
+                while recent.pop_front_if(|(first, _)| *first == oldest).is_some() {}
             }
-            recent.push_back((line.table, line.slot.hash, Bytes::copy_from_slice(line.key)));
+            recent.push_back((label, Bytes::copy_from_slice(line.key)));
         }
         index.insert(line.table, line.key, line.slot, Origin::Replayed);
         steps += 1;

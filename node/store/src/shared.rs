@@ -43,8 +43,8 @@ pub(crate) struct Shared {
     /// Held by whoever cleans.
     pub cleaning: Mutex<()>,
     pub checkpointing: Mutex<()>,
-/// One flush at a time: of two, either might get the error that concerns the other.
-flushing: Mutex<()>,
+    /// One flush at a time: of two, either might get the error that concerns the other.
+    flushing: Mutex<()>,
     pub wake_cleaner: Notify,
     /// The cleaner has finished a step.
     pub cleaned: Notify,
@@ -103,7 +103,8 @@ impl Shared {
             queues: Stream::ALL.map(queue),
             opening: Mutex::new(()),
             cleaning: Mutex::new(()),
-            checkpointing: Mutex::new(()), flushing: Mutex::new(()),
+            checkpointing: Mutex::new(()),
+            flushing: Mutex::new(()),
             wake_cleaner: Notify::new(),
             cleaned: Notify::new(),
             last_write: Cell::new(now()),
@@ -188,7 +189,8 @@ impl Shared {
         let work = async {
             try_join_all(writes.into_iter().map(|(at, data)| self.device.write(at, data))).await?;
             let _flushing = self.flushing.lock().await;
-self.device.flush().await };
+            self.device.flush().await
+        };
         Err(self.retire(match timeout::<io::Result<()>>(PATIENCE, work).await {
             // Another stream's flush may have failed meanwhile, and taken these writes with it.
             Ok(Ok(())) if self.device.is_attached() => return self.check(),

@@ -73,7 +73,7 @@ impl<S: AsRef<[u8]>> Slot<S> {
 
     /// About what the item takes on the drive, with its line in the segment's summary. Not less
     /// than it takes once moved, or the cleaner would chase space that is not there.
-    pub(crate) fn weight(&self, key: &[u8]) -> u64 {
+    pub fn weight(&self, key: &[u8]) -> u64 {
         let (at, described) = (&self.location, key.len() + self.summary.as_ref().len());
         let in_log = match at.alone {
             true => (at.values.end - at.head.start) as usize + 7,

@@ -15,8 +15,8 @@ use crate::index::Origin;
 use crate::segments::{RESERVE, Stream};
 use crate::shared::Shared;
 use crate::{
-    Entry, ReadError, Slot, SlotRef, Staged, Superblock, Table, Urgency, WriteError, checkpoint,
-    read, recovery, scrub,
+    Entry, Label, ReadError, Slot, SlotRef, Staged, Superblock, Table, Urgency, WriteError,
+    checkpoint, read, recovery, scrub,
 };
 
 /// Beside the reserve: the four open segments, and the cleaner's lead.
@@ -58,7 +58,7 @@ pub struct Usage {
 
 pub struct Store {
     shared: Rc<Shared>,
-    recent: VecDeque<(Table, u64, Bytes)>,
+    recent: VecDeque<(Label, Bytes)>,
     tasks: Vec<Task<()>>,
 }
 
@@ -94,9 +94,14 @@ impl Store {
         Damage::recorded(&self.shared).id
     }
 
-    /// Entries were lost and have not been made good, or the cleaner has met a bad item.
+    /// Entries were lost, and [`Self::note_repaired`] has not been called since.
+    pub fn has_unrepaired_losses(&self) -> bool {
+        Damage::recorded(&self.shared).unrepaired
+    }
+
+    /// That, or the cleaner has met a bad item.
     pub fn needs_scrub(&self) -> bool {
-        self.shared.suspect.get() || Damage::recorded(&self.shared).unrepaired
+        self.shared.suspect.get() || self.has_unrepaired_losses()
     }
 
     /// Returns once the entry is flushed. An item with the stamp that its key already has
@@ -191,9 +196,11 @@ impl Store {
 
     /// The keys among `hashes` that were written last before the drive was opened.
     pub fn recent(&self, table: Table, hashes: &RangeInclusive<u64>) -> Vec<Bytes> {
-        let recent =
-            self.recent.iter().filter(|(of, hash, _)| *of == table && hashes.contains(hash));
-        recent.map(|(_, _, key)| key.clone()).collect()
+        let recent = self
+            .recent
+            .iter()
+            .filter(|(label, _)| label.table == table && hashes.contains(&label.hash));
+        recent.map(|(_, key)| key.clone()).collect()
     }
 
     /// Equal on two drives if they have the same keys and stamps, tombstones too, among these
@@ -240,10 +247,8 @@ impl Store {
             self.shared.seal(stream).await?;
         }
         let round = || self.shared.index.borrow().begun;
-let first = round();
-        while clean::step(&self.shared, Zeal::Pressure, round() == first)
-            .await?
-        {}
+        let first = round();
+        while clean::step(&self.shared, Zeal::Pressure, round() == first).await? {}
         Ok(())
     }
 

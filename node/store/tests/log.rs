@@ -33,7 +33,7 @@ fn find(drive: &SimDrive, needle: &[u8]) -> u64 {
 #[test]
 fn concurrent_entries_share_a_commit_and_damage_costs_only_the_one_it_hits() {
     sim::run(0, async {
-        let drive = formatted(2 << 20).await;
+        let drive = formatted(3 << 20).await;
         let store = try_open(&drive).await.unwrap();
         try_join_all((1..=20).map(|sequence| put(&store, sequence, 20))).await.unwrap();
         assert_eq!(store.usage().written_bytes, 3 * SECTOR as u64, "two headers and one sector");
@@ -45,7 +45,7 @@ fn concurrent_entries_share_a_commit_and_damage_costs_only_the_one_it_hits() {
         assert_ne!(store.damage(), 0);
         assert_eq!((1..=20).filter(|sequence| !has(&store, *sequence)).collect::<Vec<_>>(), [7]);
         let rotten = store.get(TABLE, b"key009").unwrap();
-        assert_eq!(store.read_whole(&rotten).await, Err(ReadError::Corrupt));
+        assert_eq!(store.read_whole(&rotten).await.map(drop), Err(ReadError::Corrupt));
     });
 }
 
@@ -53,7 +53,7 @@ fn concurrent_entries_share_a_commit_and_damage_costs_only_the_one_it_hits() {
 fn rot_in_the_last_entry_counts_as_damage_once_the_drive_has_been_idle() {
     for (idle_ms, noticed) in [(0, false), (1000, true)] {
         sim::run(0, async move {
-            let drive = formatted(2 << 20).await;
+            let drive = formatted(3 << 20).await;
             let store = try_open(&drive).await.unwrap();
             put(&store, 1, 20).await.unwrap();
             put(&store, 2, 20).await.unwrap();
@@ -71,7 +71,7 @@ fn rot_in_the_last_entry_counts_as_damage_once_the_drive_has_been_idle() {
 #[test]
 fn no_sector_is_written_twice_and_restarts_cost_no_segment() {
     sim::run(0, async {
-        let drive = formatted(2 << 20).await;
+        let drive = formatted(3 << 20).await;
         let mut store = try_open(&drive).await.unwrap();
         for sequence in 1..=20 {
             put(&store, sequence, 100).await.unwrap();
@@ -87,7 +87,7 @@ fn no_sector_is_written_twice_and_restarts_cost_no_segment() {
 #[test]
 fn a_failed_flush_retires_the_drive() {
     sim::run(0, async {
-        let drive = formatted(2 << 20).await;
+        let drive = formatted(3 << 20).await;
         let store = try_open(&drive).await.unwrap();
         drive.set_faults(Faults { flush_error: 1, ..Faults::default() });
         assert_eq!(put(&store, 1, 10).await, Err(WriteError::Retired));
@@ -100,7 +100,7 @@ fn a_failed_flush_retires_the_drive() {
 #[test]
 fn a_full_drive_still_reads_restarts_and_deletes() {
     sim::run(0, async {
-        let drive = formatted(2 << 20).await;
+        let drive = formatted(3 << 20).await;
         let store = try_open(&drive).await.unwrap();
         assert_eq!(put(&store, 1, SEGMENT_BYTES as usize).await, Err(WriteError::TooLarge));
         let mut sequence = 1;
@@ -109,16 +109,25 @@ fn a_full_drive_still_reads_restarts_and_deletes() {
         }
         let store = reopen(store, &drive).await;
         let first = store.get(TABLE, b"key001").unwrap();
-        assert_eq!(store.read_whole(&first).await.unwrap(), value(1, 50_000));
-        store.append(&entry(sequence, [("key001".into(), None)]), Urgency::Deletion).await.unwrap();
+        assert_eq!(store.read_whole(&first).await.unwrap().0, value(1, 50_000));
+        store.append(&entry(sequence, [("key001".into(), None)]), Urgency::Vital).await.unwrap();
         assert!(!store.get(TABLE, b"key001").unwrap().is_live());
+        for n in 2..sequence {
+            store
+                .append(&entry(sequence + n, [(format!("key{n:03}"), None)]), Urgency::Vital)
+                .await
+                .unwrap();
+        }
+        for n in 1..sequence - 2 {
+            put(&store, 500 + n, 50_000).await.unwrap();
+        }
     });
 }
 
 #[test]
 fn an_entry_is_hidden_until_it_is_published() {
     sim::run(0, async {
-        let store = try_open(&formatted(2 << 20).await).await.unwrap();
+        let store = try_open(&formatted(3 << 20).await).await.unwrap();
         let entry = entry(1, [("key001".into(), Some(value(1, 10)))]);
         let staged = store.append(&entry, Urgency::NewData).await.unwrap();
         assert!(!has(&store, 1) && store.digest(TABLE, 0..=u64::MAX) == 0);
@@ -134,7 +143,7 @@ fn a_drive_is_identified_by_any_superblock_copy_and_refused_otherwise() {
         for size in [0, 512, 2 << 20] {
             assert!(matches!(identify(&SimDrive::new("d", size)).await, Err(IdentifyError::Blank)));
         }
-        let drive = formatted(2 << 20).await;
+        let drive = formatted(3 << 20).await;
         let mut sector = drive.contents(0..512);
         for copy in drive.written() {
             assert!(identify(&drive).await.is_ok());
@@ -153,10 +162,11 @@ fn a_drive_is_identified_by_any_superblock_copy_and_refused_otherwise() {
 #[test]
 fn a_bad_copy_of_a_segment_header_is_mended() {
     sim::run(0, async {
-        let drive = formatted(2 << 20).await;
+        let drive = formatted(3 << 20).await;
         let mut store = try_open(&drive).await.unwrap();
         put(&store, 1, 10).await.unwrap();
-        for copy in &drive.written()[3..5] {
+        let copies = drive.written();
+        for copy in &copies[3..5] {
             drive.flip_bit(copy.start + 9);
             store = reopen(store, &drive).await;
             assert!(has(&store, 1) && store.damage() == 0);
@@ -167,7 +177,7 @@ fn a_bad_copy_of_a_segment_header_is_mended() {
 #[test]
 fn a_drive_that_hangs_or_runs_out_of_its_reserve_is_retired() {
     sim::run(0, async {
-        let drive = formatted(2 << 20).await;
+        let drive = formatted(3 << 20).await;
         let store = try_open(&drive).await.unwrap();
         put(&store, 1, 10).await.unwrap();
         sleep(Duration::from_secs(1)).await;
@@ -178,8 +188,87 @@ fn a_drive_that_hangs_or_runs_out_of_its_reserve_is_retired() {
 
         drive.set_faults(Faults::default());
         let store = reopen(store, &drive).await;
-        let large = entry(2, [("key002".into(), Some(value(2, 100_000)))]);
-        while store.append(&large, Urgency::Vital).await.is_ok() {}
+        let large = |n| entry(n, [(format!("key{n:03}"), Some(value(n, 100_000)))]);
+        for n in 2.. {
+            if store.append(&large(n), Urgency::Vital).await.is_err() {
+                break;
+            }
+        }
         assert_eq!(store.retired().await, "even its reserve is full");
+    });
+}
+
+#[test]
+fn the_cleaner_keeps_a_segment_with_an_item_it_cannot_read_until_that_is_replaced() {
+    sim::run(0, async {
+        let drive = formatted(3 << 20).await;
+        let store = try_open(&drive).await.unwrap();
+        for sequence in 1..=3 {
+            put(&store, sequence, 500).await.unwrap();
+        }
+        drive.flip_bit(find(&drive, &value(2, 500)));
+        store.compact().await.unwrap();
+        let read = async |key| {
+            store.read_whole(&store.get(TABLE, key).unwrap()).await.map(|(value, _)| value)
+        };
+        assert_eq!(
+            (read(b"key001").await, read(b"key002").await),
+            (Ok(value(1, 500)), Err(ReadError::Corrupt))
+        );
+        assert!(store.needs_scrub());
+
+        put(&store, 2, 500).await.unwrap();
+        store.finish_scrub().await.unwrap();
+        assert!(!store.needs_scrub());
+        let store = reopen(store, &drive).await;
+        assert_eq!(
+            store.read_whole(&store.get(TABLE, b"key002").unwrap()).await.unwrap().0,
+            value(2, 500)
+        );
+    });
+}
+
+#[test]
+fn a_scrub_mends_superblocks_headers_summaries_and_the_checkpoint() {
+    sim::run(0, async {
+        let drive = formatted(3 << 20).await;
+        let store = try_open(&drive).await.unwrap();
+        put(&store, 1, 500).await.unwrap();
+        assert_eq!(store.finish_scrub().await, Ok(0));
+        let before = drive.written();
+        store.checkpoint().await.unwrap();
+        let (superblock, header, summary) = (&before[1], &before[3], before.last().unwrap());
+        let part = drive.written()[before.len() + 2].clone();
+        [superblock.start + 20, header.start + 9, summary.end - 3, part.start + 20]
+            .map(|at| drive.flip_bit(at));
+        assert_eq!(store.finish_scrub().await, Ok(4));
+        assert_eq!(store.finish_scrub().await, Ok(0));
+        assert!(has(&reopen(store, &drive).await, 1));
+    });
+}
+
+#[test]
+fn a_small_object_costs_under_100_bytes_of_index_beyond_its_key() {
+    sim::run(0, async {
+        let store = try_open(&formatted(40 << 20).await).await.unwrap();
+        let (count, key_len) = (30_000, 40);
+        for _ in 0..count / 100 {
+            let entries: Vec<_> = (0..100)
+                .map(|_| {
+                    let mut entry = entry(
+                        1 << 30,
+                        [(format!("{:040}", scree_io::random()), Some(value(1, 256)))],
+                    );
+                    entry.items[0].summary = value(2, 28);
+                    entry
+                })
+                .collect();
+            try_join_all(entries.iter().map(|entry| store.append(entry, Urgency::NewData)))
+                .await
+                .unwrap();
+        }
+        // S3 puts 19 bytes before an object's key.
+        let beyond = store.usage().index_bytes / count - key_len + 19;
+        assert!(beyond <= 100, "{beyond}");
     });
 }

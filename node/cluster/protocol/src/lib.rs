@@ -4,6 +4,7 @@
 
 #![forbid(unsafe_code)]
 
+mod balance;
 pub mod key;
 mod listing;
 mod map;
@@ -13,8 +14,10 @@ mod record;
 pub mod stripe;
 
 pub use listing::{After, ListQuery, Listed, Page, Scope};
-pub use map::{Drive, DriveId, Group, GroupId, Map, MapView, Pool, PoolId};
-pub use message::{Attempt, Fault, FragmentId, Request, RequestId, Response, Transport};
+pub use map::{Drive, DriveClass, DriveId, Group, GroupId, Map, MapView, Pool, PoolId, Role};
+pub use message::{
+    Attempt, Fault, FragmentId, Lease, LeaseId, Provenance, Request, RequestId, Response, Transport,
+};
 pub use placement::Layout;
 pub use record::{
     Batch, CHUNK_BYTES, Change, ChunkId, ChunkRun, Expect, LOCATOR_BYTES_MAX, Name, Record,

@@ -18,7 +18,7 @@ pub struct DriveId(pub u32);
 pub struct PoolId(pub u16);
 
 impl PoolId {
-    /// The pool that every cluster is created with.
+    /// The pool that every cluster is created with. It holds all records; others hold only chunks.
     pub const DEFAULT: Self = Self(0);
 }
 
@@ -28,10 +28,14 @@ pub struct GroupId {
     pub index: u32,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Map {
     pub drives: Vec<Drive>,
     pub pools: Vec<Pool>,
+    /// Raised whenever the place where a fragment belongs may have changed.
+    pub placement: u64,
+    /// When the last scrub of all drives ended, in seconds since 1970.
+    pub scrubbed_at: u64,
 }
 
 /// What a node knows of the map.
@@ -50,12 +54,59 @@ pub struct Drive {
     pub uuid: Uuid,
     /// Its capacity in MiB.
     pub weight: u32,
+    /// Where it was seen last, so that a missing drive can be named.
+    pub name: String,
+    pub class: DriveClass,
+    pub role: Role,
     pub up: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    Member,
+    /// It has been down so long that its data is rebuilt elsewhere. It may still return.
+    Lost,
+    Draining,
+    /// Drained, and no longer part of the cluster. Its id is never reused.
+    Gone,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DriveClass {
+    Nvme,
+    Ssd,
+    Hdd,
+}
+
+impl DriveClass {
+    const NAMES: [(Self, &str); 3] = [(Self::Nvme, "nvme"), (Self::Ssd, "ssd"), (Self::Hdd, "hdd")];
+}
+
+impl std::fmt::Display for DriveClass {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.pad(Self::NAMES[*self as usize].1)
+    }
+}
+
+impl std::str::FromStr for DriveClass {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let found = Self::NAMES.iter().find(|(_, name)| name.eq_ignore_ascii_case(text.trim()));
+        found
+            .map(|(class, _)| *class)
+            .ok_or_else(|| format!("{text:?} is not a class: use nvme, ssd or hdd"))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Pool {
+    pub name: String,
     pub coding: Coding,
+    /// `None` for all drives.
+    pub class: Option<DriveClass>,
     /// A hash's leading `group_bits` bits are its group's index.
     pub group_bits: u8,
     pub groups: Vec<Group>,
@@ -105,11 +156,23 @@ impl Map {
         self.pool(id.pool)?.groups.get(id.index as usize)
     }
 
+    /// The groups that hold records.
     pub fn groups(&self) -> impl Iterator<Item = (GroupId, &Group)> {
-        self.pools.iter().zip(0..).flat_map(|(pool, id)| {
-            let named = move |(group, index)| (GroupId { pool: PoolId(id), index }, group);
-            pool.groups.iter().zip(0..).map(named)
-        })
+        let groups = self.pool(PoolId::DEFAULT).into_iter().flat_map(|pool| &pool.groups);
+        groups.zip(0..).map(|(group, index)| (GroupId { pool: PoolId::DEFAULT, index }, group))
+    }
+
+    pub fn pool_ids(&self) -> impl Iterator<Item = PoolId> + use<> {
+        (0..self.pools.len() as u16).map(PoolId)
+    }
+
+    pub fn drive(&self, id: DriveId) -> &Drive {
+        &self.drives[id.0 as usize]
+    }
+
+    /// The drives that are part of the cluster, up or not.
+    pub fn members(&self) -> impl Iterator<Item = DriveId> {
+        self.drive_ids().filter(|id| self.drive(*id).role != Role::Gone)
     }
 
     pub fn drive_ids(&self) -> impl Iterator<Item = DriveId> + use<> {
@@ -127,14 +190,15 @@ impl Map {
     /// Whether a map read from outside can be indexed without further checks.
     pub fn is_consistent(&self) -> bool {
         let known = |id: &DriveId| (id.0 as usize) < self.drives.len();
-        self.pools.iter().all(|pool| {
-            pool.group_bits <= scree_store::DIGEST_BITS
-                && pool.groups.len() == 1 << pool.group_bits
-                && pool.groups.iter().all(|group| {
-                    group.wanted.len() == pool.coding.width()
-                        && group.wanted.iter().chain(&group.in_sync).all(known)
-                        && group.in_sync.contains(&group.primary)
-                })
-        })
+        self.groups().all(|(_, group)| group.in_sync.contains(&group.primary))
+            && self.pools.iter().all(|pool| {
+                pool.group_bits <= scree_store::DIGEST_BITS
+                    && pool.groups.len() == 1 << pool.group_bits
+                    && pool.groups.iter().all(|group| {
+                        group.wanted.len() == pool.coding.width()
+                            && group.wanted.iter().chain(&group.in_sync).all(known)
+                            && known(&group.primary)
+                    })
+            })
     }
 }

@@ -9,7 +9,7 @@ use scree_codec::Coding;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Batch, ChunkId, DriveId, Epoch, ListQuery, MapView, Name, Page, PoolId, Record, Stamp,
+    Batch, ChunkId, ChunkRun, DriveId, Epoch, ListQuery, MapView, Name, Page, PoolId, Record, Stamp,
 };
 
 /// Carries requests to the drives' owners.
@@ -40,19 +40,51 @@ pub enum Attempt {
     RetrySince(Epoch),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct FragmentId {
     pub chunk: ChunkId,
     pub coding: Coding,
     pub position: u8,
 }
 
+/// What each fragment says of its chunk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Provenance {
+    /// The hash of the locator whose records may list it.
+    pub owner: u64,
+    /// Its run's [`ChunkRun::opened`].
+    pub opened: Stamp,
+    pub chunk_len: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LeaseId {
+    pub client: u64,
+    pub number: u64,
+}
+
+/// Keeps runs that are being read or written from being freed. It lives at the owner's primary.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Lease {
+    pub id: LeaseId,
+    pub owner: u64,
+    pub runs: Vec<ChunkRun>,
+    pub writing: bool,
+}
+
+impl Lease {
+    /// It ends this long after it was last renewed.
+    pub const TERM: Duration = Duration::from_secs(4);
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
+    /// With `hold`, takes a lease on the record's chunks, if it has any.
     Get {
         pool: PoolId,
         locator: Bytes,
         name: Name,
+        hold: Option<LeaseId>,
     },
     Commit {
         pool: PoolId,
@@ -68,8 +100,7 @@ pub enum Request {
     },
     PutFragment {
         id: FragmentId,
-        owner: Bytes,
-        chunk_len: u32,
+        provenance: Provenance,
         data: Bytes,
     },
     ReadFragment {
@@ -77,6 +108,16 @@ pub enum Request {
         range: Range<usize>,
     },
     FindFragments(ChunkId),
+    /// A fragment of this chunk is missing or damaged; the drive that is told has another.
+    Suspect(ChunkId),
+    /// Takes a writing lease on a new run, and gives the run its stamp.
+    OpenRun(Lease),
+    Renew(Lease),
+    /// `astray` if a drive was down or the placement changed while the run was written.
+    Release {
+        lease: Lease,
+        astray: bool,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -85,6 +126,7 @@ pub enum Response {
     Committed(Stamp),
     Page(Page),
     Stored,
+    Opened(Stamp),
     Data(Bytes),
     Fragments(Vec<FragmentId>),
 }
@@ -107,6 +149,10 @@ pub enum Fault {
     Corrupt,
     #[error("the drive is full")]
     Full,
+    #[error("the index has reached its limit of memory")]
+    IndexFull,
+    #[error("the chunks outlived their lease, and may have been freed")]
+    Expired,
     #[error("the request exceeds a limit")]
     TooLarge,
 }

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 
 use scree_codec::{Coding, checksum_seeded};
 
-use crate::{DriveId, Epoch, Group, GroupId, Map, Pool, PoolId};
+use crate::{DriveClass, DriveId, Epoch, Group, GroupId, Map, Pool, PoolId, Role};
 
 /// Where the fragments of one coding of a chunk are.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -31,24 +31,34 @@ fn negative_log2(x: u64) -> u64 {
 }
 
 impl Map {
-    /// Adds a pool with freshly placed groups, unless there are fewer drives than fragments.
-    pub fn add_pool(&mut self, coding: Coding, group_bits: u8) -> Option<PoolId> {
-        if self.drives.len() < coding.width() {
-            return None;
-        }
-        let pool = PoolId(self.pools.len().try_into().ok()?);
+    /// Adds a pool with freshly placed groups, unless it has fewer drives than fragments.
+    pub fn add_pool(
+        &mut self,
+        name: &str,
+        coding: Coding,
+        class: Option<DriveClass>,
+        group_bits: u8,
+    ) -> Option<PoolId> {
+        let id = PoolId(self.pools.len().try_into().ok()?);
+        let mut pool = Pool { name: name.into(), coding, class, group_bits, groups: Vec::new() };
+        let eligible: Vec<_> = self.eligible(&pool).collect();
         let place = |index| {
-            let wanted = self.ranking(GroupId { pool, index })[..coding.width()].to_vec();
-            let in_sync = wanted[..=coding.m()].to_vec();
-            Group { epoch: Epoch(0), primary: wanted[0], wanted, in_sync }
+            let mut wanted = self.ranking(GroupId { pool: id, index });
+            wanted.retain(|drive| eligible.contains(drive));
+            let wanted = wanted.get(..coding.width())?.to_vec();
+            Some(Group { epoch: Epoch(0), primary: wanted[0], wanted, in_sync: Vec::new() })
         };
-        let groups = (0..1 << group_bits).map(place).collect();
-        self.pools.push(Pool { coding, group_bits, groups });
-        Some(pool)
+        pool.groups = (0..1 << group_bits).map(place).collect::<Option<_>>()?;
+        self.pools.push(pool);
+        self.replan_pool(id);
+        if id == PoolId::DEFAULT {
+            self.spread_records(id);
+        }
+        Some(id)
     }
 
     /// All drives, in the order that the group prefers them.
-    fn ranking(&self, group: GroupId) -> Vec<DriveId> {
+    pub(crate) fn ranking(&self, group: GroupId) -> Vec<DriveId> {
         let seed = u64::from(group.pool.0) << 32 | u64::from(group.index);
         let mut ranking: Vec<_> = self.drive_ids().collect();
         ranking.sort_by_cached_key(|id| {
@@ -61,7 +71,13 @@ impl Map {
 
     /// The working drives that can stand in for the group's wanted ones, best first.
     fn spares(&self, id: GroupId, group: &Group) -> impl Iterator<Item = DriveId> {
-        let is_spare = move |drive: &DriveId| self.is_up(*drive) && !group.wanted.contains(drive);
+        let is_spare = move |drive: &DriveId| {
+            self.is_up(*drive)
+                && !group.wanted.contains(drive)
+                && self
+                    .pool(id.pool)
+                    .is_some_and(|pool| self.eligible(pool).any(|eligible| eligible == *drive))
+        };
         std::iter::once_with(move || self.ranking(id)).flatten().filter(is_spare)
     }
 
@@ -79,6 +95,15 @@ impl Map {
         let working = |drive: &DriveId| self.is_up(*drive).then_some(*drive);
         let holders = self.group(id)?.wanted.iter().map(working).collect();
         Some(Layout { coding: self.pool(id.pool)?.coding, holders })
+    }
+
+    /// Where a chunk belongs: on its group's wanted drives, in a narrower stripe if some are lost.
+    /// It changes only with [`Map::placement`].
+    pub fn target_layout(&self, id: GroupId) -> Option<Layout> {
+        let wanted =
+            self.group(id)?.wanted.iter().filter(|drive| self.drive(**drive).role != Role::Lost);
+        let holders: Vec<_> = wanted.map(|drive| Some(*drive)).collect();
+        Some(Layout { coding: narrowed(self.pool(id.pool)?.coding, holders.len())?, holders })
     }
 
     /// Where a new chunk goes: on spares, and then in a narrower stripe, if drives are down.
@@ -101,16 +126,21 @@ fn narrowed(coding: Coding, width: usize) -> Option<Coding> {
 }
 
 #[cfg(test)]
-mod tests {
+pub(crate) mod tests {
     use uuid::Uuid;
 
     use super::*;
     use crate::Drive;
 
-    fn map(weights: &[u32], coding: &str, group_bits: u8) -> Map {
-        let drive = |(&weight, n)| Drive { uuid: Uuid::from_u128(n), weight, up: true };
-        let mut map = Map { drives: weights.iter().zip(1..).map(drive).collect(), pools: vec![] };
-        map.add_pool(coding.parse().unwrap(), group_bits).unwrap();
+    pub fn drive(number: u128, weight: u32) -> Drive {
+        let (class, role) = (DriveClass::Ssd, Role::Member);
+        Drive { uuid: Uuid::from_u128(number), weight, name: String::new(), class, role, up: true }
+    }
+
+    pub fn map(weights: &[u32], coding: &str, group_bits: u8) -> Map {
+        let drives = weights.iter().zip(1..).map(|(weight, n)| drive(n, *weight)).collect();
+        let mut map = Map { drives, ..Map::default() };
+        map.add_pool("default", coding.parse().unwrap(), None, group_bits).unwrap();
         assert!(map.is_consistent());
         map
     }

@@ -3,7 +3,7 @@
 use bytes::{Buf, BufMut, Bytes};
 use serde::{Deserialize, Serialize};
 
-use crate::{PoolId, Stamp};
+use crate::{Epoch, PoolId, Stamp};
 
 /// Every chunk of a run but the last has this size.
 pub const CHUNK_BYTES: usize = 4 << 20;
@@ -14,7 +14,7 @@ pub const VALUE_BYTES_MAX: usize = 1 << 20;
 const SUFFIX_BYTES_MAX: usize = 1024;
 const BATCH_STEPS_MAX: usize = 16_384;
 const BATCH_BYTES_MAX: usize = 2 << 20;
-const RUN_BYTES: usize = 26;
+const RUN_BYTES: usize = 38;
 
 /// Names one record among those of a locator.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -46,6 +46,37 @@ pub struct ChunkRun {
     pub id: u128,
     /// In bytes, over all its chunks.
     pub len: u64,
+    /// Its owner's group gave it this when it was begun, and can fence all runs below a stamp.
+    pub opened: Stamp,
+}
+
+impl ChunkRun {
+    /// Each chunk, with its length.
+    pub fn chunks(self) -> impl Iterator<Item = (ChunkId, usize)> {
+        (0..self.len).step_by(CHUNK_BYTES).zip(0..).map(move |(start, index)| {
+            (
+                ChunkId { pool: self.pool, run: self.id, index },
+                (self.len - start).min(CHUNK_BYTES as u64) as usize,
+            )
+        })
+    }
+
+    pub fn put(&self, out: &mut impl BufMut) {
+        out.put_u16_le(self.pool.0);
+        out.put_u128_le(self.id);
+        out.put_u64_le(self.len);
+        out.put_u32_le(self.opened.epoch.0);
+        out.put_u64_le(self.opened.sequence);
+    }
+
+    pub fn take(input: &mut impl Buf) -> Option<Self> {
+        (input.remaining() >= RUN_BYTES).then(|| Self {
+            pool: PoolId(input.get_u16_le()),
+            id: input.get_u128_le(),
+            len: input.get_u64_le(),
+            opened: Stamp { epoch: Epoch(input.get_u32_le()), sequence: input.get_u64_le() },
+        })
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -73,26 +104,14 @@ impl Record {
     pub fn encode_body(&self) -> Bytes {
         let mut body = Vec::with_capacity(self.body_len());
         body.put_u32_le(self.chunks.len() as u32);
-        for run in &self.chunks {
-            body.put_u16_le(run.pool.0);
-            body.put_u128_le(run.id);
-            body.put_u64_le(run.len);
-        }
+        self.chunks.iter().for_each(|run| run.put(&mut body));
         body.put_slice(&self.value);
         body.into()
     }
 
     pub fn decode(summary: Bytes, mut body: Bytes) -> Option<Self> {
         let count = body.try_get_u32_le().ok()?;
-        let mut run = || {
-            let pool = PoolId(body.try_get_u16_le().ok()?);
-            Some(ChunkRun {
-                pool,
-                id: body.try_get_u128_le().ok()?,
-                len: body.try_get_u64_le().ok()?,
-            })
-        };
-        let chunks = (0..count).map(|_| run()).collect::<Option<_>>()?;
+        let chunks = (0..count).map(|_| ChunkRun::take(&mut body)).collect::<Option<_>>()?;
         Some(Self { summary, chunks, value: body })
     }
 
@@ -142,6 +161,6 @@ impl Batch {
             && bytes <= BATCH_BYTES_MAX
             && self.locator.len() <= LOCATOR_BYTES_MAX
             && self.conditions.len().max(self.changes.len()) <= BATCH_STEPS_MAX
-            && names.all(|name| name.suffix.len() <= SUFFIX_BYTES_MAX)
+            && names.all(|name| name.family != 0 && name.suffix.len() <= SUFFIX_BYTES_MAX)
     }
 }

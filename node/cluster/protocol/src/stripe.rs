@@ -1,5 +1,6 @@
 //! Cutting a chunk into fragments on drives, and putting any part of it together again.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -8,7 +9,9 @@ use futures_util::future::join_all;
 use scree_codec::Coding;
 use scree_io::{Buf, SECTOR};
 
-use crate::{ChunkId, DriveId, Fault, FragmentId, Layout, Map, Request, Response, Transport};
+use crate::{
+    ChunkId, DriveId, Fault, FragmentId, Layout, Map, Provenance, Request, Response, Transport,
+};
 
 /// The length of each of a chunk's fragments. Large ones are whole sectors, so that they go from
 /// the chunk's buffer to the drive without a copy.
@@ -29,7 +32,8 @@ impl AsRef<[u8]> for Derived {
     }
 }
 
-fn cut(data: &Bytes, coding: Coding) -> Vec<Bytes> {
+/// All fragments of a chunk, by position.
+pub fn cut(data: &Bytes, coding: Coding) -> Vec<Bytes> {
     let len = fragment_len(data.len(), coding);
     let derived = |buf| Bytes::from_owner(Derived { buf, _chunk: data.clone() });
     let data_fragment = |position: usize| {
@@ -58,7 +62,7 @@ pub async fn write(
     transport: &dyn Transport,
     map: &Map,
     chunk: ChunkId,
-    owner: &Bytes,
+    provenance: Provenance,
     data: &Bytes,
 ) -> Result<(), Fault> {
     let group = map.group_of(chunk.pool, chunk.hash());
@@ -67,8 +71,8 @@ pub async fn write(
     let puts = cut(data, layout.coding).into_iter().zip(holders).zip(0..).map(
         |((fragment, holder), position)| {
             let id = FragmentId { chunk, coding: layout.coding, position };
-            let (owner, chunk_len) = (owner.clone(), data.len() as u32);
-            transport.call(*holder, Request::PutFragment { id, owner, chunk_len, data: fragment })
+
+            transport.call(*holder, Request::PutFragment { id, provenance, data: fragment })
         },
     );
     join_all(puts).await.into_iter().try_for_each(|stored| stored.map(drop))
@@ -84,31 +88,27 @@ pub async fn read(
 ) -> Result<Vec<Bytes>, Fault> {
     let group = map.group_of(chunk.pool, chunk.hash());
     let usual = group.and_then(|group| map.usual_layout(group)).ok_or(Fault::NotServing)?;
-    let reader = Reader { transport, chunk, chunk_len, range };
-    if let Some(pieces) = reader.read(usual.coding, &sources_of(&usual)).await {
-        return Ok(pieces);
+    let reader = Reader {
+        transport,
+        chunk,
+        chunk_len,
+        range,
+        witness: Cell::new(None),
+        flawed: Cell::new(false),
+    };
+    let pieces = match reader.read(usual.coding, &sources_of(&usual)).await {
+        Some(pieces) => pieces,
+        None => Box::pin(reader.search(map)).await?,
+    };
+    if let Some(drive) = reader.witness.get().filter(|_| reader.flawed.get()) {
+        // Only a hint: the scrub finds whatever this misses.
+        let _ = transport.call(drive, Request::Suspect(chunk)).await;
     }
-
-    // It was written while drives were down, or is damaged: ask who has what.
-    let working: Vec<_> = map.drive_ids().filter(|drive| map.is_up(*drive)).collect();
-    let asks = working.iter().map(|drive| transport.call(*drive, Request::FindFragments(chunk)));
-    let mut found = BTreeMap::<Coding, Vec<Source>>::new();
-    let mut answers = 0;
-    for (drive, answer) in working.iter().zip(join_all(asks).await) {
-        if let Ok(Response::Fragments(fragments)) = answer {
-            answers += 1;
-            for id in fragments {
-                found.entry(id.coding).or_default().push((id.position.into(), *drive));
-            }
-        }
-    }
-    for (coding, sources) in found.iter().rev() {
-        if let Some(pieces) = reader.read(*coding, sources).await {
-            return Ok(pieces);
-        }
-    }
-    Err(if answers == map.drives.len() { Fault::Corrupt } else { Fault::NotServing })
+    Ok(pieces)
 }
+
+/// A repair may move fragments between the question and the read, so one search proves nothing.
+const SEARCHES: usize = 3;
 
 /// A position, and a drive that should have it.
 type Source = (usize, DriveId);
@@ -122,6 +122,10 @@ struct Reader<'a> {
     chunk: ChunkId,
     chunk_len: usize,
     range: Range<usize>,
+    /// A drive that has a fragment.
+    witness: Cell<Option<DriveId>>,
+    /// A drive that should have one has none, or a damaged one.
+    flawed: Cell<bool>,
 }
 
 /// The part of one data fragment that a read wants.
@@ -132,6 +136,32 @@ struct Piece {
 }
 
 impl Reader<'_> {
+    /// For a chunk that was written while drives were down, or is being moved: asks who has what.
+    async fn search(&self, map: &Map) -> Result<Vec<Bytes>, Fault> {
+        let (working, mut answers) =
+            (map.members().filter(|drive| map.is_up(*drive)).collect::<Vec<_>>(), 0);
+        for _ in 0..SEARCHES {
+            let asks = working
+                .iter()
+                .map(|drive| self.transport.call(*drive, Request::FindFragments(self.chunk)));
+            let mut found = BTreeMap::<Coding, Vec<Source>>::new();
+            answers = 0;
+            for (drive, answer) in working.iter().zip(join_all(asks).await) {
+                let Ok(Response::Fragments(fragments)) = answer else { continue };
+                answers += 1;
+                for id in fragments {
+                    found.entry(id.coding).or_default().push((id.position.into(), *drive));
+                }
+            }
+            for (coding, sources) in found.iter().rev() {
+                if let Some(pieces) = self.read(*coding, sources).await {
+                    return Ok(pieces);
+                }
+            }
+        }
+        Err(if answers == map.members().count() { Fault::Corrupt } else { Fault::NotServing })
+    }
+
     async fn read(&self, coding: Coding, sources: &[Source]) -> Option<Vec<Bytes>> {
         let len = fragment_len(self.chunk_len, coding);
         let positions = self.range.start / len..self.range.end.div_ceil(len);
@@ -159,7 +189,11 @@ impl Reader<'_> {
         for (_, drive) in sources.iter().filter(|source| source.0 == position) {
             let request = Request::ReadFragment { id, range: range.clone() };
             match self.transport.call(*drive, request).await {
-                Ok(Response::Data(data)) if data.len() == range.len() => return Some(data),
+                Ok(Response::Data(data)) if data.len() == range.len() => {
+                    self.witness.set(Some(*drive));
+                    return Some(data);
+                }
+                Err(Fault::Missing | Fault::Corrupt) => self.flawed.set(true),
                 _ => {}
             }
         }

@@ -62,7 +62,7 @@ pub(crate) async fn load(store: &Store) -> Result<Answer, Fault> {
     let mut latest = None;
     for slot in MAP_KEYS.into_iter().filter_map(|key| store.get(MAP, key)) {
         term = term.max(slot.stamp.epoch);
-        latest = latest.max(store.read_whole(&slot).await.ok().map(|map| (slot.stamp, map)));
+        latest = latest.max(store.read_whole(&slot).await.ok().map(|(map, _)| (slot.stamp, map)));
     }
     let acknowledged = store.get(MAP, MAP_KEYS[1]).map(|slot| slot.stamp);
     match latest {

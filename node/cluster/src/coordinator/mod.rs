@@ -5,17 +5,19 @@
 
 pub(crate) mod copy;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use scree_io::{now, timeout, yield_now};
-use scree_protocol::{Epoch, Fault, Map, MapView, Stamp};
+use scree_protocol::{Epoch, Fault, Map, MapView, Role, Stamp};
 use tokio::sync::{Notify, oneshot};
 use uuid::Uuid;
 
+use crate::AdminError;
 use crate::call::{Answer, Call, Proposal};
 use crate::node::router::{Router, View};
 use crate::primary::decide;
@@ -26,10 +28,16 @@ const RETRY: Duration = Duration::from_secs(1);
 
 type Verdict = oneshot::Sender<Result<(), Fault>>;
 
+type Edit =
+    (Box<dyn FnOnce(&mut Map) -> Result<(), AdminError>>, oneshot::Sender<Result<(), AdminError>>);
+
 /// What waits for the coordinator. Each group has one proposal at a time, which bounds it.
 #[derive(Default)]
 pub(crate) struct Inbox {
     proposals: RefCell<Vec<(Proposal, Verdict)>>,
+    edits: RefCell<VecDeque<Edit>>,
+    /// A drive has found its copy damaged.
+    save_again: Cell<bool>,
     news: Notify,
 }
 
@@ -41,7 +49,20 @@ impl Inbox {
         outcome.await.unwrap_or(Err(Fault::Interrupted))
     }
 
-    pub fn note_drive_change(&self) {
+    /// Makes any change to the map, or none if `edit` fails.
+    pub async fn edit(
+        &self,
+        edit: impl FnOnce(&mut Map) -> Result<(), AdminError> + 'static,
+    ) -> Result<(), AdminError> {
+        let (verdict, outcome) = oneshot::channel();
+        self.edits.borrow_mut().push_back((Box::new(edit), verdict));
+        self.news.notify_one();
+        let unsure = "too few drives are working to save the change; it may still take effect when they are back";
+        outcome.await.unwrap_or(Err(AdminError::new(unsure)))
+    }
+
+    pub fn note_drive_change(&self, save_again: bool) {
+        self.save_again.update(|wanted| wanted || save_again);
         self.news.notify_one();
     }
 }
@@ -59,7 +80,7 @@ pub(crate) async fn run(router: Rc<Router>) {
         router.board().note_map_problem(Some(problem));
         router.publish(View { map: MapView::Lost, bays: Vec::new() }).await;
         let _ = timeout(RETRY, router.inbox.news.notified()).await;
-        drop(router.inbox.proposals.take());
+        drop((router.inbox.proposals.take(), router.inbox.edits.take()));
     }
 }
 
@@ -89,32 +110,36 @@ async fn take_over(router: &Router) -> Result<(Epoch, Map), String> {
     let map = copy::decode(&newest.ok_or("none of the cluster's drives is there with a map")?.1)?;
     check_majority(&map, readers.iter().map(|(_, uuid)| *uuid))?;
     let term = Epoch(last_term.0 + 1);
-    on_majority(router, &map, &readers, || Call::PromiseTerm(term)).await?;
+    on_majority(router, &[&map], &readers, || Call::PromiseTerm(term)).await?;
     Ok((term, map))
 }
 
 /// Applies changes for as long as a majority stores them; then says what went wrong.
 async fn keep(router: &Router, term: Epoch, mut map: Map) -> String {
-    let (mut saved, mut sequence) = (None, 0);
+    let (mut saved, mut sequence, mut down_since) = (None, 0, BTreeMap::new());
     loop {
         // Proposals first: a drive that has made one is then never taken to be down.
-        let proposals = router.inbox.proposals.take();
+        let (proposals, edit) =
+            (router.inbox.proposals.take(), router.inbox.edits.borrow_mut().pop_front());
         let bays = router.board().open_bays();
         if router.board().is_stopping() {
             return "the node is stopping".into();
         }
-        let bay_of = |uuid| bays.iter().find(|(_, open)| *open == uuid).map(|(bay, _)| *bay);
-        let routes: Vec<_> = map.drives.iter().map(|drive| bay_of(drive.uuid)).collect();
-        map.drives.iter_mut().zip(&routes).for_each(|(drive, bay)| drive.up = bay.is_some());
+        // One edit to a save, and a majority before and after it: then any two majorities of
+        // successive sets of drives share one.
+        let before = map.clone();
+        let edited =
+            edit.map(|(edit, to)| (edit(&mut map).inspect_err(|_| map = before.clone()), to));
+        let routes = note_drives(router, &mut map, &bays, &mut down_since);
         let verdicts: Vec<_> =
             proposals.into_iter().map(|(proposal, to)| (accept(&mut map, proposal), to)).collect();
 
         let state = (Arc::new(map.clone()), routes);
-        if saved.as_ref() != Some(&state) {
+        if router.inbox.save_again.take() || saved.as_ref() != Some(&state) {
             sequence += 1;
             let (stamp, bytes) = (Stamp { epoch: term, sequence }, copy::encode(&map));
             let save = || Call::SaveMap { stamp, map: bytes.clone() };
-            if let Err(problem) = on_majority(router, &map, &bays, save).await {
+            if let Err(problem) = on_majority(router, &[&before, &map], &bays, save).await {
                 return problem;
             }
             router.board().note_map_problem(None);
@@ -126,10 +151,62 @@ async fn keep(router: &Router, term: Epoch, mut map: Map) -> String {
         for (verdict, to) in verdicts {
             let _ = to.send(verdict);
         }
-        router.inbox.news.notified().await;
+        if let Some((verdict, to)) = edited {
+            let _ = to.send(verdict);
+            continue;
+        }
+        let patience = if down_since.is_empty() {
+            Duration::MAX
+        } else {
+            RETRY.min(router.settings().rebuild_after)
+        };
+        let _ = timeout(patience.max(RETRY / 100), router.inbox.news.notified()).await;
         // Proposals come in bursts, and share one save.
         yield_now().await;
     }
+}
+
+/// Brings each drive's state up to date, and gives its bay.
+fn note_drives(
+    router: &Router,
+    map: &mut Map,
+    bays: &[(usize, Uuid)],
+    down_since: &mut BTreeMap<Uuid, Instant>,
+) -> Vec<Option<usize>> {
+    let (mut routes, mut replan) = (Vec::new(), false);
+    for drive in &mut map.drives {
+        let bay = bays
+            .iter()
+            .find(|(_, uuid)| *uuid == drive.uuid && drive.role != Role::Gone)
+            .map(|(bay, _)| *bay);
+        routes.push(bay);
+        drive.up = bay.is_some();
+        if let Some(bay) = bay {
+            drive.name = router.board().drive_in(bay).name;
+        }
+        let role = match (drive.role, drive.up) {
+            (Role::Lost, true) => Role::Member,
+            (Role::Member, false)
+                if now() - *down_since.entry(drive.uuid).or_insert(now())
+                    >= router.settings().rebuild_after =>
+            {
+                tracing::warn!(
+                    "drive {} has stayed away: rebuilding its data on the others",
+                    drive.name
+                );
+                Role::Lost
+            }
+            (role, _) => role,
+        };
+        if drive.up || role != Role::Member {
+            down_since.remove(&drive.uuid);
+        }
+        replan |= std::mem::replace(&mut drive.role, role) != role;
+    }
+    if replan {
+        map.replan();
+    }
+    routes
 }
 
 fn accept(map: &mut Map, proposal: Proposal) -> Result<(), Fault> {
@@ -149,19 +226,25 @@ fn accept(map: &mut Map, proposal: Proposal) -> Result<(), Fault> {
 /// Waits for every drive, not only a majority, so that rot on one cannot bring an old map back.
 async fn on_majority(
     router: &Router,
-    map: &Map,
+    maps: &[&Map],
     bays: &[(usize, Uuid)],
     call: impl Fn() -> Call,
 ) -> Result<(), String> {
     let answers = join_all(bays.iter().map(|(bay, _)| router.call_bay(*bay, call()))).await;
-    check_majority(
-        map,
-        bays.iter().zip(answers).filter_map(|((_, uuid), answer)| answer.ok().map(|_| *uuid)),
-    )
+    let stored = || {
+        bays.iter().zip(&answers).filter(|(_, answer)| answer.is_ok()).map(|((_, uuid), _)| *uuid)
+    };
+    maps.iter().try_for_each(|map| check_majority(map, stored()))
 }
 
 fn check_majority(map: &Map, drives: impl Iterator<Item = Uuid>) -> Result<(), String> {
-    let (working, all) = (drives.filter_map(|uuid| map.drive_with(uuid)).count(), map.drives.len());
+    let (working, all) = (
+        drives
+            .filter_map(|uuid| map.drive_with(uuid))
+            .filter(|id| map.drive(*id).role != Role::Gone)
+            .count(),
+        map.members().count(),
+    );
     let needed = all / 2 + 1;
     if working >= needed {
         return Ok(());

@@ -1,44 +1,65 @@
 //! The fragments on one drive.
 //!
-//! A key is k, m, the chunk's id and the position. The coding comes first, so that the chunks
-//! which are not in their pool's coding can be found without looking at the others.
+//! A key is k, m, the chunk's id and the position; the summary is the chunk's provenance.
 
 use std::ops::{ControlFlow, Range};
 
-use bytes::Bytes;
+use bytes::{Buf, BufMut, Bytes};
 use scree_codec::Coding;
-use scree_protocol::{ChunkId, Fault, FragmentId, PoolId, Response, Stamp, key};
-use scree_store::{Entry, Item, Label, Slot, Urgency};
+use scree_protocol::{
+    ChunkId, ChunkRun, Epoch, Fault, FragmentId, PoolId, Provenance, Response, Stamp, key,
+};
+use scree_store::{Entry, Item, Label, SlotRef, Urgency};
 
+use super::suspects::Suspect;
 use super::{Member, tables, write_fault};
+use crate::call::Sighting;
 
-fn key_prefix(coding: Coding, chunk: ChunkId) -> Vec<u8> {
-    [&[coding.k() as u8, coding.m() as u8][..], &chunk.to_bytes()].concat()
+pub(super) fn key_of(id: FragmentId) -> Vec<u8> {
+    [&[id.coding.k() as u8, id.coding.m() as u8][..], &id.chunk.to_bytes(), &[id.position]].concat()
 }
 
-fn key_of(id: FragmentId) -> Vec<u8> {
-    let mut key = key_prefix(id.coding, id.chunk);
-    key.push(id.position);
-    key
+pub(super) fn decode_key(pool: PoolId, mut key: &[u8]) -> Option<FragmentId> {
+    let coding = Coding::new(key.try_get_u8().ok()?.into(), key.try_get_u8().ok()?.into()).ok()?;
+    let chunk = ChunkId { pool, run: key.try_get_u128().ok()?, index: key.try_get_u32().ok()? };
+    Some(FragmentId { chunk, coding, position: key.try_get_u8().ok()? })
+}
+
+pub(super) fn decode_summary(mut summary: &[u8]) -> Option<Provenance> {
+    let (chunk_len, owner) = (summary.try_get_u32_le().ok()?, summary.try_get_u64_le().ok()?);
+    let opened = Stamp {
+        epoch: Epoch(summary.try_get_u32_le().ok()?),
+        sequence: summary.try_get_u64_le().ok()?,
+    };
+    Some(Provenance { owner, opened, chunk_len })
 }
 
 impl Member {
     pub(super) async fn put_fragment(
         &self,
         id: FragmentId,
-        owner: Bytes,
-        chunk_len: u32,
+        provenance: Provenance,
         data: Bytes,
     ) -> Result<Response, Fault> {
-        let table = tables::fragments(id.chunk.pool);
-        let summary = Bytes::copy_from_slice(&chunk_len.to_le_bytes());
+        let (table, key) = (tables::fragments(id.chunk.pool), key_of(id));
+        let mends = self.suspects.is_damaged(id);
+        if !mends && self.store.get(table, &key).is_some() {
+            return Ok(Response::Stored);
+        }
+        let mut summary = Vec::with_capacity(24);
+        summary.put_u32_le(provenance.chunk_len);
+        summary.put_u64_le(provenance.owner);
+        summary.put_u32_le(provenance.opened.epoch.0);
+        summary.put_u64_le(provenance.opened.sequence);
         let entry = Entry {
             // A fragment's bytes follow from its key, so it has only one version.
             label: Label { table, hash: id.chunk.hash(), stamp: Stamp::default() },
-            note: owner,
-            items: vec![Item { key: key_of(id).into(), summary, value: Some(data) }],
+            note: Bytes::new(),
+            items: vec![Item { key: key.into(), summary: summary.into(), value: Some(data) }],
         };
-        self.store.append(&entry, Urgency::NewData).await.map_err(write_fault)?;
+        let urgency = if mends { Urgency::Vital } else { Urgency::NewData };
+        self.store.append(&entry, urgency).await.map_err(write_fault)?;
+        self.suspects.clear_damage(id);
         Ok(Response::Stored)
     }
 
@@ -47,40 +68,70 @@ impl Member {
         id: FragmentId,
         range: Range<usize>,
     ) -> Result<Response, Fault> {
-        let slot = self.store.get(tables::fragments(id.chunk.pool), &key_of(id));
-        let slot = slot.filter(Slot::is_live).ok_or(Fault::Missing)?;
-        self.store
-            .read(&slot, range)
-            .await
-            .map(Response::Data)
-            .map_err(|error| self.read_fault(error))
+        let slot =
+            self.store.get(tables::fragments(id.chunk.pool), &key_of(id)).ok_or(Fault::Missing)?;
+        let read = self.store.read(&slot, range).await.map_err(|error| self.read_fault(error));
+        if read == Err(Fault::Corrupt) && self.suspects.note_damage(id) {
+            self.suspect(Suspect::Chunk(id.chunk));
+        }
+        read.map(Response::Data)
     }
 
-    pub(super) fn find_fragments(&self, chunk: ChunkId) -> Response {
-        let mut found = Vec::new();
-        for coding in self.codings(chunk.pool) {
-            let prefix = key_prefix(coding, chunk);
-            self.store.scan(tables::fragments(chunk.pool), &prefix, |key, _| {
-                let Some(&[position]) = key.strip_prefix(&prefix[..]) else {
+    /// Visits the fragments whose keys go on with `prefix` behind the coding.
+    fn for_each_fragment(
+        &self,
+        pool: PoolId,
+        prefix: &[u8],
+        mut visit: impl FnMut(FragmentId, &[u8]),
+    ) {
+        let (table, mut from) = (tables::fragments(pool), Some(Vec::new()));
+        let first_coding =
+            |key: &[u8], _: &SlotRef| ControlFlow::Break(key.first_chunk::<2>().copied());
+        while let Some(Some(coding)) =
+            from.and_then(|from| self.store.scan(table, &from, first_coding))
+        {
+            let prefix = [&coding, prefix].concat();
+            self.store.scan(table, &prefix, |key, slot| {
+                let Some(id) = decode_key(pool, key).filter(|_| key.starts_with(&prefix)) else {
                     return ControlFlow::Break(());
                 };
-                found.push(FragmentId { chunk, coding, position });
+                visit(id, slot.summary);
                 ControlFlow::Continue(())
             });
+            from = key::beyond(coding.into());
         }
-        Response::Fragments(found)
     }
 
-    /// The codings that the pool's fragments on this drive have.
-    pub fn codings(&self, pool: PoolId) -> Vec<Coding> {
-        let (mut codings, mut from) = (Vec::new(), Some(Vec::new()));
-        let first_key = |key: &[u8], _: &Slot| ControlFlow::Break(key.first_chunk().copied());
-        while let Some(start) = from
-            && let Some(Some([k, m])) = self.store.scan(tables::fragments(pool), &start, first_key)
-        {
-            codings.extend(Coding::new(k.into(), m.into()));
-            from = key::beyond(vec![k, m]);
-        }
-        codings
+    pub(super) fn sightings(&self, chunk: ChunkId) -> Vec<Sighting> {
+        let mut found = Vec::new();
+        self.for_each_fragment(chunk.pool, &chunk.to_bytes(), |id, _| {
+            found.push(Sighting { id, damaged: self.suspects.is_damaged(id) });
+        });
+        found
+    }
+
+    pub(super) fn provenance(&self, chunk: ChunkId) -> Option<Provenance> {
+        let mut found = None;
+        self.for_each_fragment(chunk.pool, &chunk.to_bytes(), |_, summary| {
+            found = decode_summary(summary)
+        });
+        found
+    }
+
+    /// The run's owner has ruled that nothing lists it, and nothing ever will.
+    pub(super) fn free_run(&self, run: &ChunkRun) {
+        let mut doomed = Vec::new();
+        self.for_each_fragment(run.pool, &run.id.to_be_bytes(), |id, _| doomed.push(id));
+        doomed.into_iter().for_each(|id| self.forget_fragment(id));
+    }
+
+    pub(super) fn forget_fragment(&self, id: FragmentId) {
+        self.store.forget(tables::fragments(id.chunk.pool), &key_of(id));
+        self.suspects.clear_damage(id);
+    }
+
+    pub(super) fn has_fragments(&self) -> bool {
+        let mut bulk = self.store.tables().into_iter().filter(|table| table.is_bulk());
+        bulk.any(|table| self.store.scan(table, &[], |_, _| ControlFlow::Break(())).is_some())
     }
 }

@@ -3,23 +3,31 @@
 mod fragments;
 mod replica;
 pub(crate) mod requests;
+mod scrub;
+mod strays;
+pub(crate) mod suspects;
+mod sweep;
 pub(crate) mod tables;
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::time::Duration;
 
 use rustc_hash::FxHashMap;
-use scree_io::Device;
-use scree_protocol::{Fault, GroupId, Request};
-use scree_store::{ReadError, Store, Superblock, WriteError};
+use scree_io::{Class, Task, now, sleep};
+use scree_protocol::{Fault, GroupId, MapView, Request, Response};
+use scree_store::{ReadError, Store, WriteError};
 use uuid::Uuid;
 
 use self::replica::Replica;
-use self::requests::Replayed;
-use crate::call::{Answer, Call};
+use self::suspects::{Suspect, Suspects, mend_suspects};
+use crate::call::{Answer, Call, Verdict, Version};
 use crate::coordinator::copy;
 use crate::node::router::Router;
-use crate::primary::Leadership;
+use crate::primary::{Leadership, free_runs, lead_groups};
+
+const TIDY_INTERVAL_MIN: Duration = Duration::from_secs(1);
+const TIDY_INTERVAL_MAX: Duration = Duration::from_secs(60);
 
 pub(crate) struct Member {
     pub store: Store,
@@ -27,69 +35,155 @@ pub(crate) struct Member {
     pub router: Rc<Router>,
     pub leadership: Leadership,
     replicas: RefCell<FxHashMap<GroupId, Rc<Replica>>>,
-    replayed: Replayed,
+    suspects: Suspects,
 }
 
 impl Member {
-    pub async fn open(
-        device: Rc<dyn Device>,
-        superblock: Superblock,
-        router: Rc<Router>,
-    ) -> std::io::Result<Self> {
-        let (uuid, mut replayed) = (superblock.drive, Replayed::default());
-        let store =
-            Store::open(device, superblock, |label, note| replayed.add(label, note)).await?;
-        let (leadership, replicas) = Default::default();
-        Ok(Self { store, uuid, router, leadership, replicas, replayed })
+    pub fn new(store: Store, uuid: Uuid, router: Rc<Router>) -> Self {
+        let (leadership, replicas, suspects) = Default::default();
+        Self { store, uuid, router, leadership, replicas, suspects }
+    }
+
+    /// What it does unasked, for as long as the tasks are kept.
+    pub fn start(self: &Rc<Self>) -> [Task<()>; 4] {
+        [
+            Task::spawn(lead_groups(self.clone())),
+            Task::spawn_in(Class::Cleaning, free_runs(self.clone())),
+            Task::spawn_in(Class::Repair, mend_suspects(self.clone())),
+            Task::spawn_in(Class::Repair, self.clone().tidy()),
+        ]
+    }
+
+    async fn tidy(self: Rc<Self>) {
+        loop {
+            let began = now();
+            self.purge_tombstones().await;
+            let purging = now() - began;
+            // What fails is tried again at the next turn.
+            let _ = self.drop_strays().await;
+            sleep((20 * purging).clamp(TIDY_INTERVAL_MIN, TIDY_INTERVAL_MAX)).await;
+        }
+    }
+
+    pub fn report(&self) {
+        self.router.board().note_usage(self.uuid, self.store.usage(), self.store.needs_scrub());
     }
 
     /// A call that writes must be polled to its end.
-    pub async fn answer(&self, call: Call) -> Result<Answer, Fault> {
+    pub async fn answer(self: &Rc<Self>, call: Call) -> Result<Answer, Fault> {
         if self.store.is_retired() {
             return Err(Fault::NotServing);
         }
         match call {
             Call::Client(request) => match request {
-                Request::Get { pool, locator, name } => self.get(pool, &locator, &name).await,
+                Request::Get { pool, locator, name, hold } => {
+                    self.get(pool, &locator, &name, hold).await
+                }
                 Request::Commit { pool, id, attempt, batch } => {
                     Box::pin(self.commit(pool, id, attempt, batch)).await
                 }
                 Request::List { pool, groups, query } => self.list(pool, &groups, &query),
-                Request::PutFragment { id, owner, chunk_len, data } => {
-                    self.put_fragment(id, owner, chunk_len, data).await
+                Request::PutFragment { id, provenance, data } => {
+                    Box::pin(self.put_fragment(id, provenance, data)).await
                 }
                 Request::ReadFragment { id, range } => self.read_fragment(id, range).await,
-                Request::FindFragments(chunk) => Ok(self.find_fragments(chunk)),
+                Request::FindFragments(chunk) => Ok(Response::Fragments(
+                    self.sightings(chunk).iter().map(|seen| seen.id).collect(),
+                )),
+                Request::Suspect(chunk) => {
+                    self.suspect(Suspect::Chunk(chunk));
+                    Ok(Response::Stored)
+                }
+                Request::OpenRun(lease) => self.open_run(lease),
+                Request::Renew(lease) => self.renew(lease),
+                Request::Release { lease, astray } => self.release(&lease, astray),
             }
             .map(Answer::Client),
             Call::Apply { group, epoch, entry, urgency } => {
                 self.apply(group, epoch, &entry, urgency).await
             }
-            Call::Inspect(span) => Ok(Box::pin(self.inspect(&span)).await),
-            Call::Join { span, epoch } => Box::pin(self.join(&span, epoch)).await,
+            // Boxed, so that the calls above do not carry the state of the rare ones.
+            rare => Box::pin(self.answer_rare(rare)).await,
+        }
+    }
+
+    async fn answer_rare(self: &Rc<Self>, call: Call) -> Result<Answer, Fault> {
+        let done = |()| Answer::Done;
+        match call {
+            Call::Client(_) | Call::Apply { .. } => unreachable!("answered by the caller"),
+            Call::Inspect(span) => Ok(Answer::Standing(self.replica(&span).standing.get())),
+            Call::Join { span, epoch } => self.join(&span, epoch).await,
             Call::Activate { span, epoch, in_sync, requests, equal } => {
-                Box::pin(self.activate(&span, epoch, in_sync, requests, equal)).await
+                self.activate(&span, epoch, in_sync, requests, equal).await
             }
             Call::Scan { span, from } => Ok(self.versions(&span, &from)),
-            Call::Fetch { pool, key, stamp } => {
-                Box::pin(self.fetch(pool, key, stamp)).await.map(Answer::Item)
+            Call::Fetch { pool, key, stamp } => self.fetch(pool, key, stamp).await,
+            Call::Recent(span) => {
+                Ok(Answer::Keys(self.store.recent(tables::records(span.group.pool), &span.hashes)))
             }
-            Call::Room => Ok(Answer::Room(self.room())),
-            Call::LoadMap => Box::pin(copy::load(&self.store)).await,
-            Call::PromiseTerm(term) => {
-                Box::pin(copy::promise(&self.store, term)).await.map_err(write_fault)?;
+            Call::Lookup { pool, keys } => {
+                let version = |key: &bytes::Bytes| {
+                    self.store.get(tables::records(pool), key).as_ref().map(Version::from)
+                };
+                Ok(Answer::Found(keys.iter().map(version).collect()))
+            }
+            Call::Room => self.store.wait_for_room().await.map(done).map_err(write_fault),
+            Call::Bare { group, epoch, tombstones } => self.bare(group, epoch, tombstones),
+            Call::Forget { group, epoch, tombstones } => {
+                self.replica_in(group, epoch).map(|_| self.forget(&tombstones)).map(done)
+            }
+            Call::ConfirmSettled { group, epoch } => self.confirm_settled(group, epoch).map(done),
+            Call::Judge(runs) => {
+                let mut verdicts = Vec::new();
+                for (owner, run) in runs {
+                    verdicts
+                        .push(self.judge(owner, run, false).await.unwrap_or(Verdict::Undecided));
+                }
+                Ok(Answer::Verdicts(verdicts))
+            }
+            Call::Free(runs) => {
+                runs.iter().for_each(|run| self.free_run(run));
                 Ok(Answer::Done)
+            }
+            Call::Sweep => self.sweep().await.map(Answer::Flag),
+            Call::Survey { placement, chunks } => {
+                self.check_placement(placement)?;
+                Ok(Answer::Sightings(
+                    chunks.into_iter().map(|chunk| self.sightings(chunk)).collect(),
+                ))
+            }
+            Call::DropSurplus { placement, id } => {
+                self.check_placement(placement).map(|()| self.forget_fragment(id)).map(done)
+            }
+            Call::HasFragments => Ok(Answer::Flag(self.has_fragments())),
+            Call::Tend { group, margin_max } => {
+                self.tend(group, margin_max).await.map(Answer::Tally)
+            }
+            Call::Scrub { scrubbers } => self.scrub(scrubbers).await.map(Answer::Scrubbed),
+            Call::FinishScrub { repaired } => {
+                self.finish_scrub(repaired).await.map(Answer::Scrubbed)
+            }
+            Call::LoadMap => copy::load(&self.store).await,
+            Call::PromiseTerm(term) => {
+                copy::promise(&self.store, term).await.map(done).map_err(write_fault)
             }
             Call::SaveMap { stamp, map } => {
-                Box::pin(copy::save(&self.store, stamp, map)).await.map_err(write_fault)?;
-                Ok(Answer::Done)
+                copy::save(&self.store, stamp, map).await.map(done).map_err(write_fault)
             }
+        }
+    }
+
+    fn check_placement(&self, placement: u64) -> Result<(), Fault> {
+        match self.router.map_view() {
+            MapView::Known(map) if map.placement == placement => Ok(()),
+            _ => Err(Fault::StaleEpoch),
         }
     }
 
     fn read_fault(&self, error: ReadError) -> Fault {
         match error {
             ReadError::OutOfRange => Fault::Missing,
+            ReadError::Moved => Fault::NotServing,
             // The data may be fine on a drive that has only been pulled.
             ReadError::Unreadable if self.store.is_retired() || !self.store.is_attached() => {
                 Fault::Interrupted
@@ -102,9 +196,10 @@ impl Member {
     }
 }
 
-fn write_fault(error: WriteError) -> Fault {
+pub(crate) fn write_fault(error: WriteError) -> Fault {
     match error {
         WriteError::Full => Fault::Full,
+        WriteError::IndexFull => Fault::IndexFull,
         WriteError::TooLarge => Fault::TooLarge,
         WriteError::Retired => Fault::Interrupted,
     }

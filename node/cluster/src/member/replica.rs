@@ -4,13 +4,14 @@ use std::cell::{Cell, RefCell};
 use std::ops::ControlFlow;
 use std::rc::Rc;
 
-use bytes::Bytes;
-use scree_protocol::{DriveId, Epoch, Fault, GroupId, PoolId, Record, Stamp};
+use bytes::{Buf, BufMut, Bytes};
+use scree_protocol::{DriveId, Epoch, Fault, GroupId, PoolId, Stamp};
 use scree_store::{Entry, Item, Label, Slot, Staged, Urgency};
-use serde::{Deserialize, Serialize};
+
 use tokio::sync::RwLock;
 
 use super::requests::{self, Requests};
+use super::suspects::Suspect;
 use super::{Member, tables, write_fault};
 use crate::call::{Answer, Span, Standing, Version};
 
@@ -19,23 +20,20 @@ const PAGE_VERSIONS_MAX: usize = 1024;
 const PAGE_STEPS_MAX: usize = 16_384;
 
 pub(crate) struct Replica {
-    standing: Cell<Standing>,
+    pub(super) standing: Cell<Standing>,
     /// Unset after the drive is opened, so that it takes no write before it has been compared.
-    joined: Cell<Option<Epoch>>,
+    pub(super) joined: Cell<Option<Epoch>>,
     /// Held shared by each write, so that joining an epoch can wait for the earlier ones.
-    writes: RwLock<()>,
+    pub(super) writes: RwLock<()>,
     pub requests: RefCell<Requests>,
+    /// It has been given the group's requests since the drive was opened.
+    remembers: Cell<bool>,
+    /// The drive has left the group, and has no live record of it.
+    pub(super) emptied: Cell<bool>,
 }
 
-/// Written each time the drive is made equal to the group's other members.
-#[derive(Serialize, Deserialize)]
-struct Saved {
-    in_sync: Vec<DriveId>,
-    /// The drive's damage that has been made good.
-    damage: u64,
-    requests: Requests,
-}
-
+/// The item under this key has the epoch in its stamp. Its summary is the drive's damage that has
+/// been made good (8), and the in-sync drives (4 each).
 fn saved_key(span: &Span) -> Bytes {
     Bytes::copy_from_slice(&span.hashes.start().to_be_bytes())
 }
@@ -47,46 +45,40 @@ impl Member {
         replica.filter(|replica| replica.joined.get() == Some(epoch)).ok_or(Fault::StaleEpoch)
     }
 
-    async fn load_replica(&self, span: &Span) -> Rc<Replica> {
-        if let Some(replica) = self.replicas.borrow().get(&span.group) {
-            return replica.clone();
-        }
-        let (mut epoch, mut damage, mut requests) = (Epoch(0), 0, Requests::default());
-        if let Some(slot) = self.store.get(tables::groups(span.group.pool), &saved_key(span)) {
-            epoch = slot.stamp.epoch;
-            let bytes = self.store.read_whole(&slot).await.ok();
-            (damage, requests) = match bytes.and_then(|bytes| postcard::from_bytes(&bytes).ok()) {
-                Some(Saved { damage, requests, .. }) => (damage, requests),
-                None => (0, Requests::lost_until(epoch)),
-            };
-        }
-        // Batches of earlier epochs are in the saved set, unless the group has discarded them.
-        requests.merge(self.replayed.of(span.group.pool, &span.hashes, epoch));
-        let replica = Replica {
-            standing: Cell::new(Standing {
-                epoch,
-                intact: [0, damage].contains(&self.store.damage()),
-            }),
-            joined: Cell::new(None),
-            writes: RwLock::new(()),
-            requests: RefCell::new(requests),
+    pub(super) fn replica(&self, span: &Span) -> Rc<Replica> {
+        let load = || {
+            let saved = self.store.get(tables::groups(span.group.pool), &saved_key(span));
+            let epoch = saved.as_ref().map(|slot| slot.stamp.epoch).unwrap_or_default();
+            let damage = saved.and_then(|mut slot| slot.summary.try_get_u64_le().ok()).unwrap_or(0);
+            Rc::new(Replica {
+                standing: Cell::new(Standing { epoch, intact: damage == self.store.damage() }),
+                joined: Cell::new(None),
+                writes: RwLock::new(()),
+                requests: RefCell::default(),
+                remembers: Cell::new(false),
+                emptied: Cell::new(false),
+            })
         };
-        self.replicas.borrow_mut().entry(span.group).or_insert(Rc::new(replica)).clone()
+        self.replicas.borrow_mut().entry(span.group).or_insert_with(load).clone()
     }
 
-    pub(super) async fn inspect(&self, span: &Span) -> Answer {
-        Answer::Standing(self.load_replica(span).await.standing.get())
+    pub fn has_given_up(&self, group: GroupId) -> bool {
+        self.replicas.borrow().get(&group).is_some_and(|replica| replica.emptied.get())
     }
 
     pub(super) async fn join(&self, span: &Span, epoch: Epoch) -> Result<Answer, Fault> {
-        let replica = self.load_replica(span).await;
+        let replica = self.replica(span);
         if replica.joined.get() > Some(epoch) || replica.standing.get().epoch > epoch {
             return Err(Fault::StaleEpoch);
         }
         replica.joined.set(Some(epoch));
+        replica.emptied.set(false);
         let _settled = replica.writes.write().await;
         let digest = self.store.digest(tables::records(span.group.pool), span.hashes.clone());
-        Ok(Answer::Joined { digest, requests: replica.requests.borrow().clone() })
+        Ok(Answer::Joined {
+            digest,
+            requests: replica.remembers.get().then(|| replica.requests.borrow().clone()),
+        })
     }
 
     pub(super) async fn activate(
@@ -101,18 +93,25 @@ impl Member {
         let _writing = replica.writes.read().await;
         self.replica_in(span.group, epoch)?;
         let intact = equal || replica.standing.get().intact;
-        let saved =
-            Saved { in_sync, damage: if intact { self.store.damage() } else { 0 }, requests };
-        let value = postcard::to_stdvec(&saved).expect("plain data serialises").into();
+        let mut summary = Vec::new();
+        summary.put_u64_le(if intact { self.store.damage() } else { 0 });
+        in_sync.iter().take(60).for_each(|drive| summary.put_u32_le(drive.0));
         let (table, hash) = (tables::groups(span.group.pool), *span.hashes.start());
+        let sequence =
+            self.store.get(table, &saved_key(span)).map_or(0, |slot| slot.stamp.sequence + 1);
         let entry = Entry {
-            label: Label { table, hash, stamp: Stamp { epoch, sequence: 0 } },
+            label: Label { table, hash, stamp: Stamp { epoch, sequence } },
             note: Bytes::new(),
-            items: vec![Item { key: saved_key(span), summary: Bytes::new(), value: Some(value) }],
+            items: vec![Item {
+                key: saved_key(span),
+                summary: summary.into(),
+                value: Some(Bytes::new()),
+            }],
         };
         self.store.append(&entry, Urgency::Vital).await.map_err(write_fault)?;
         replica.standing.set(Standing { epoch, intact });
-        replica.requests.replace(saved.requests);
+        replica.requests.replace(requests);
+        replica.remembers.set(true);
         Ok(Answer::Done)
     }
 
@@ -144,24 +143,17 @@ impl Member {
         urgency: Urgency,
     ) -> Result<Answer, Fault> {
         drop(self.stage(group, epoch, entry, urgency).await?);
-        Ok(Answer::Room(self.room()))
-    }
-
-    pub fn room(&self) -> Urgency {
-        let mut urgencies = [Urgency::NewData, Urgency::Deletion].into_iter();
-        urgencies.find(|urgency| self.store.has_room(*urgency)).unwrap_or(Urgency::Vital)
+        Ok(Answer::Flag(self.store.has_room()))
     }
 
     pub(super) fn versions(&self, span: &Span, from: &[u8]) -> Answer {
         let (table, mut versions, mut steps) = (tables::records(span.group.pool), Vec::new(), 0);
-        let next = self.store.scan_with_tombstones(table, from, |key, slot| {
+        let next = self.store.scan_hashes(table, from, &span.hashes, |key, slot| {
             if versions.len() == PAGE_VERSIONS_MAX || steps == PAGE_STEPS_MAX {
                 return ControlFlow::Break(Bytes::copy_from_slice(key));
             }
             steps += 1;
-            if span.hashes.contains(&slot.hash) {
-                versions.push((Bytes::copy_from_slice(key), Version::from(slot)));
-            }
+            versions.extend(slot.map(|slot| (Bytes::copy_from_slice(key), Version::from(&slot))));
             ControlFlow::Continue(())
         });
         Answer::Versions { versions, next }
@@ -172,20 +164,37 @@ impl Member {
         pool: PoolId,
         key: Bytes,
         stamp: Stamp,
-    ) -> Result<Item, Fault> {
+    ) -> Result<Answer, Fault> {
         let slot = self.store.get(tables::records(pool), &key).filter(|slot| slot.stamp == stamp);
         let slot = slot.ok_or(Fault::Missing)?;
-        Ok(Item { value: self.read_body(&slot).await?, key, summary: slot.summary })
+        let (value, note) = match self.read_body(&key, &slot).await? {
+            Some((body, note)) => (Some(body), note),
+            // The index has all of it but the note, which is worth a try.
+            None => (
+                slot.is_live().then(Bytes::new),
+                self.store.read_whole(&slot).await.unwrap_or_default().1,
+            ),
+        };
+        Ok(Answer::Item(Item { key, summary: slot.summary, value }, note))
     }
 
-    /// A record's body from this drive; `None` for a tombstone.
-    pub async fn read_body(&self, slot: &Slot) -> Result<Option<Bytes>, Fault> {
-        if !slot.is_live() {
+    /// A record's body from this drive, and the note of its entry. `None` for a tombstone, and for
+    /// the cluster's own records, which have no body.
+    pub async fn read_body(
+        &self,
+        key: &[u8],
+        slot: &Slot,
+    ) -> Result<Option<(Bytes, Bytes)>, Fault> {
+        if !slot.is_live() || key.first() == Some(&0) {
             return Ok(None);
         }
-        let body = self.store.read_whole(slot).await.map_err(|error| self.read_fault(error))?;
-        // A record that no drive could read is copied with an empty body, which does not decode.
-        Record::decode(Bytes::new(), body.clone()).ok_or(Fault::Corrupt)?;
-        Ok(Some(body))
+        let read = self.store.read_whole(slot).await.map_err(|error| self.read_fault(error));
+        // A record that no drive could read is copied with an empty body.
+        let read = read
+            .and_then(|read| if read.0.is_empty() { Err(Fault::Corrupt) } else { Ok(Some(read)) });
+        if read == Err(Fault::Corrupt) && slot.value_len() > 0 {
+            self.suspect(Suspect::Record(Bytes::copy_from_slice(key)));
+        }
+        read
     }
 }

@@ -4,14 +4,9 @@
 //! little more than what is in flight.
 
 use std::collections::BTreeMap;
-use std::ops::RangeInclusive;
 
 use bytes::{Buf, BufMut, Bytes};
-use scree_protocol::{Attempt, Epoch, Fault, PoolId, RequestId, Stamp};
-use scree_store::Label;
-use serde::{Deserialize, Serialize};
-
-use super::tables;
+use scree_protocol::{Attempt, Epoch, Fault, RequestId, Stamp};
 
 const CLIENTS_MAX: usize = 1024;
 
@@ -29,14 +24,14 @@ pub(crate) fn from_note(mut note: &[u8]) -> Option<RequestId> {
     Some(RequestId { client: field()?, number: field()?, done_below: field()? })
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Requests {
     clients: BTreeMap<u64, Client>,
     /// Requests applied in this epoch or before may have been dropped.
     forgotten: Option<Epoch>,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 struct Client {
     done_below: u64,
     latest: Stamp,
@@ -75,7 +70,9 @@ impl Requests {
 
     pub fn record(&mut self, id: RequestId, stamp: Stamp) {
         let client = self.clients.entry(id.client).or_default();
-        client.applied.push((id.number, stamp));
+        if !client.applied.contains(&(id.number, stamp)) {
+            client.applied.push((id.number, stamp));
+        }
         client.prune(id.done_below, stamp);
         if self.clients.len() > CLIENTS_MAX {
             self.forget_while(|clients, _| clients > CLIENTS_MAX);
@@ -91,14 +88,6 @@ impl Requests {
             client.applied.dedup();
             client.prune(theirs.done_below, theirs.latest);
         }
-    }
-
-    /// The request whose batch has this stamp.
-    pub fn find(&self, stamp: Stamp) -> Option<RequestId> {
-        self.clients.iter().find_map(|(id, client)| {
-            let (number, _) = client.applied.iter().find(|(_, at)| *at == stamp)?;
-            Some(RequestId { client: *id, number: *number, done_below: client.done_below })
-        })
     }
 
     /// The batch with this stamp has been undone.
@@ -117,37 +106,6 @@ impl Requests {
             self.forgotten = self.forgotten.max(Some(idlest.latest.epoch));
             self.clients.remove(&id);
         }
-    }
-}
-
-/// The requests in a drive's log that their clients may still retry.
-#[derive(Default)]
-pub(crate) struct Replayed(BTreeMap<u64, BTreeMap<u64, (RequestId, Label)>>);
-
-impl Replayed {
-    pub fn add(&mut self, label: &Label, note: &[u8]) {
-        let is_record = label.table == tables::records(PoolId(label.table.pool));
-        if let Some(id) = from_note(note).filter(|_| is_record) {
-            let open = self.0.entry(id.client).or_default();
-            open.insert(id.number, (id, *label));
-            while let Some(done) = open.first_entry().filter(|first| *first.key() < id.done_below) {
-                done.remove();
-            }
-        }
-    }
-
-    /// Those of one group, from epoch `since` on.
-    pub fn of(&self, pool: PoolId, hashes: &RangeInclusive<u64>, since: Epoch) -> Requests {
-        let mut requests = Requests::default();
-        for (id, label) in self.0.values().flat_map(BTreeMap::values) {
-            if label.table.pool == pool.0
-                && hashes.contains(&label.hash)
-                && label.stamp.epoch >= since
-            {
-                requests.record(*id, label.stamp);
-            }
-        }
-        requests
     }
 }
 

@@ -3,17 +3,19 @@
 use scree_protocol::PoolId;
 use scree_store::Table;
 
-pub(crate) fn records(pool: PoolId) -> Table {
+pub(crate) const fn records(pool: PoolId) -> Table {
     Table { pool: pool.0, kind: 1 }
 }
 
-pub(crate) fn fragments(pool: PoolId) -> Table {
-    Table { pool: pool.0, kind: 2 }
-}
+pub(crate) const RECORDS: Table = records(PoolId::DEFAULT);
 
 /// This drive's own state in each group; never copied to another drive.
 pub(crate) fn groups(pool: PoolId) -> Table {
-    Table { pool: pool.0, kind: 3 }
+    Table { pool: pool.0, kind: 2 }
 }
 
-pub(crate) const MAP: Table = Table { pool: 0, kind: 4 };
+pub(crate) const MAP: Table = Table { pool: 0, kind: 3 };
+
+pub(crate) fn fragments(pool: PoolId) -> Table {
+    Table { pool: pool.0, kind: Table::BULK }
+}

@@ -5,14 +5,13 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::future::{Either, select};
-use scree_io::{Device, DriveSource, OpenError, Task, now, sleep};
-use scree_protocol::{MapView, PoolId};
-use scree_store::{IdentifyError, Superblock};
+use scree_io::{Device, DriveSource, OpenError, now, sleep};
+use scree_protocol::{MapView, Role};
+use scree_store::{IdentifyError, Store, Superblock, Tuning};
 
 use super::router::Router;
 use crate::DriveState;
 use crate::member::Member;
-use crate::primary::lead_groups;
 
 const REPORT_INTERVAL: Duration = Duration::from_millis(250);
 const LOOK_AGAIN: Duration = Duration::from_secs(1);
@@ -40,7 +39,7 @@ fn trouble(state: DriveState, problem: impl ToString, next: Next) -> Trouble {
 
 pub(super) async fn run(router: Rc<Router>, bay: usize) {
     let board = router.board();
-    let mut starting = true;
+    let mut starting = !board.has_started();
     loop {
         let trouble = match open(&router, bay).await {
             Ok(member) => serve(&router, bay, Rc::new(member)).await,
@@ -52,14 +51,16 @@ pub(super) async fn run(router: Rc<Router>, bay: usize) {
         }
         board.note_trouble(bay, trouble.state, trouble.problem);
         router.set_member(bay, None).await;
-        if trouble.next == Next::LeaveAlone {
-            return;
+        let began = now();
+        while !board.set_look_again(bay, false)
+            && (trouble.next == Next::LeaveAlone || now() - began < LOOK_AGAIN)
+        {
+            sleep(REPORT_INTERVAL).await;
         }
-        sleep(LOOK_AGAIN).await;
     }
 }
 
-pub(super) async fn lock(source: &dyn DriveSource) -> Result<Rc<dyn Device>, OpenError> {
+pub(crate) async fn lock(source: &dyn DriveSource) -> Result<Rc<dyn Device>, OpenError> {
     let began = now();
     loop {
         match source.open() {
@@ -73,7 +74,7 @@ pub(super) async fn lock(source: &dyn DriveSource) -> Result<Rc<dyn Device>, Ope
 
 async fn open(router: &Rc<Router>, bay: usize) -> Result<Member, Trouble> {
     let node = &router.node.0;
-    let device = lock(&*node.drives[bay]).await.map_err(|error| match error {
+    let device = lock(&*node.board.source_in(bay)).await.map_err(|error| match error {
         OpenError::Missing => trouble(DriveState::Missing, error, Next::LookAgain),
         OpenError::InUse => trouble(DriveState::Refused, error, Next::Contested),
         _ => trouble(DriveState::Refused, error, Next::LookAgain),
@@ -90,26 +91,30 @@ async fn open(router: &Rc<Router>, bay: usize) -> Result<Member, Trouble> {
         let problem = format!("belongs to another cluster ({})", superblock.cluster);
         return Err(trouble(DriveState::Refused, problem, Next::LeaveAlone));
     }
-    if let Err(other) = node.board.claim(bay, superblock.drive) {
+    if let Err(other) = node.board.claim(bay, superblock.drive, device.size()) {
         let problem = format!("is a copy of {other}: list only the one that was used last");
         return Err(trouble(DriveState::Refused, problem, Next::Contested));
     }
-    let member = Member::open(device, superblock, router.clone()).await;
-    member.map_err(|error| {
-        trouble(DriveState::Failed, format!("cannot be written: {error}"), Next::LookAgain)
-    })
+    let index_bytes_max = node.settings.index_bytes_max / node.board.bay_count();
+    let (uuid, tuning) =
+        (superblock.drive, Tuning { index_bytes_max, ..node.settings.store.clone() });
+    match Store::open(device, superblock, tuning).await {
+        Ok(store) => Ok(Member::new(store, uuid, router.clone())),
+        Err(error) => {
+            Err(trouble(DriveState::Failed, format!("cannot be written: {error}"), Next::LookAgain))
+        }
+    }
 }
 
-/// Returns when the drive has been retired.
+/// Returns when the drive has been retired or drained.
 async fn serve(router: &Router, bay: usize, member: Rc<Member>) -> Trouble {
-    router.board().note_up(bay, member.store.damage() != 0);
+    member.report();
+    router.board().note_up(bay);
     router.set_member(bay, Some(member.clone())).await;
-    let _leading = Task::spawn(lead_groups(member.clone()));
+    let _tasks = member.start();
     let mut retired = pin!(member.store.retired());
     loop {
-        router.board().note_usage(bay, member.store.usage(), has_narrow_stripes(router, &member));
-        let pause = select(sleep(REPORT_INTERVAL), Box::pin(router.changed()));
-        if let Either::Left((reason, _)) = select(retired.as_mut(), pause).await {
+        if let Either::Left((reason, _)) = select(retired.as_mut(), sleep(REPORT_INTERVAL)).await {
             return if member.store.is_attached() {
                 // It is not trusted again before an operator restarts the node.
                 trouble(DriveState::Failed, format!("retired: {reason}"), Next::LeaveAlone)
@@ -117,11 +122,12 @@ async fn serve(router: &Router, bay: usize, member: Rc<Member>) -> Trouble {
                 trouble(DriveState::Missing, OpenError::Missing, Next::LookAgain)
             };
         }
+        member.report();
+        if let MapView::Known(map) = router.map_view()
+            && map.drive_with(member.uuid).is_some_and(|id| map.drive(id).role == Role::Gone)
+        {
+            member.store.close().await;
+            return trouble(DriveState::Drained, "drained: it can be removed", Next::LeaveAlone);
+        }
     }
-}
-
-fn has_narrow_stripes(router: &Router, member: &Member) -> bool {
-    let MapView::Known(map) = router.map_view() else { return false };
-    let mut pools = map.pools.iter().zip(0..);
-    pools.any(|(pool, id)| member.codings(PoolId(id)).iter().any(|coding| *coding != pool.coding))
 }

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use scree_codec::Coding;
 use scree_io::{DriveSource, random};
-use scree_protocol::{Drive, Map, Stamp};
-use scree_store::{IdentifyError, Store, Superblock};
+use scree_protocol::{Drive, DriveClass, Map, Role, Stamp};
+use scree_store::{IdentifyError, Store, Superblock, Tuning};
 use uuid::Uuid;
 
 use super::bay;
 use crate::coordinator::copy;
+use crate::repair::scrubber::seconds_since_1970;
 
 #[derive(Clone, Debug)]
 pub struct CreateOptions {
@@ -45,9 +46,17 @@ fn default_coding(drives: usize) -> Coding {
     Coding::new(k, m).expect("within the limits")
 }
 
-fn random_uuid() -> Uuid {
+pub(crate) fn random_uuid() -> Uuid {
     let bits = u128::from(random()) << 64 | u128::from(random());
     uuid::Builder::from_random_bytes(bits.to_le_bytes()).into_uuid()
+}
+
+pub(crate) fn map_entry(source: &dyn DriveSource, uuid: Uuid, size: u64) -> Drive {
+    let (weight, class) = (
+        (size >> 20).clamp(1, u32::MAX.into()) as u32,
+        source.class().parse().unwrap_or(DriveClass::Ssd),
+    );
+    Drive { uuid, weight, name: source.name(), class, role: Role::Member, up: true }
 }
 
 fn blame(source: &dyn DriveSource, problem: impl ToString) -> CreateError {
@@ -60,7 +69,7 @@ pub async fn create(
     options: CreateOptions,
 ) -> Result<Uuid, CreateError> {
     let (cluster, mut planned) = (random_uuid(), Vec::new());
-    let mut map = Map { drives: Vec::new(), pools: Vec::new() };
+    let mut map = Map { scrubbed_at: seconds_since_1970(), ..Map::default() };
     for source in drives.iter().map(|source| &**source) {
         let device = bay::lock(source).await.map_err(|error| blame(source, error))?;
         match Superblock::read(&*device).await {
@@ -75,18 +84,17 @@ pub async fn create(
         }
         let superblock = Superblock::plan(&*device, cluster, random_uuid(), options.segment_bytes)
             .map_err(|error| blame(source, error))?;
-        let weight = (device.size() >> 20).clamp(1, u32::MAX.into()) as u32;
-        map.drives.push(Drive { uuid: superblock.drive, weight, up: true });
+        map.drives.push(map_entry(source, superblock.drive, device.size()));
         planned.push((source, device, superblock));
     }
     let coding = options.coding.unwrap_or(default_coding(drives.len()));
-    map.add_pool(coding, options.group_bits.min(scree_store::DIGEST_BITS))
+    map.add_pool("default", coding, None, options.group_bits.min(scree_store::DIGEST_BITS))
         .ok_or(CreateError::TooFewDrives { coding, drives: drives.len() })?;
 
     let map = copy::encode(&map);
     for (source, device, superblock) in planned {
         superblock.write(&*device).await.map_err(|error| blame(source, error))?;
-        let store = Store::open(device, superblock, |_, _| {})
+        let store = Store::open(device, superblock, Tuning::default())
             .await
             .map_err(|error| blame(source, error))?;
         copy::save(&store, Stamp::default(), map.clone())

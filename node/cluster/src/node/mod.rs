@@ -1,6 +1,6 @@
 //! One machine: its drives, each in a *bay* on one core, and the calls between the cores.
 
-mod bay;
+pub(crate) mod bay;
 pub(crate) mod board;
 pub(crate) mod create;
 pub(crate) mod router;
@@ -8,17 +8,46 @@ pub(crate) mod status;
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
+use crossbeam_utils::CachePadded;
 use futures_util::future::join_all;
-use scree_io::{DriveSource, Mailbox, Task};
+use scree_io::{Class, DriveSource, Mailbox, Task};
 use scree_protocol::Transport;
 use uuid::Uuid;
 
 use self::board::Board;
 use self::router::{Envelope, Router};
-use crate::{Status, coordinator};
+use crate::repair::{scrubber, warden};
+use crate::{Admin, Status, coordinator};
 
 const MAILBOX_CAPACITY: usize = 2048;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// The memory for all drives' indexes together.
+    pub index_bytes_max: usize,
+    /// A drive that is down this long has its data rebuilt on the others.
+    pub rebuild_after: Duration,
+    pub scrub_interval: Duration,
+    /// For drives that are added; see [`crate::CreateOptions::segment_bytes`].
+    pub segment_bytes: Option<u32>,
+    /// Its limit on the index is replaced by the drive's part of the one above.
+    pub store: scree_store::Tuning,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            index_bytes_max: usize::MAX,
+            rebuild_after: Duration::from_secs(60),
+            scrub_interval: Duration::from_secs(30 * 86_400),
+            segment_bytes: None,
+            store: scree_store::Tuning::default(),
+        }
+    }
+}
 
 /// What a machine's cores share. Nothing on the path of a request takes a lock here.
 #[derive(Clone)]
@@ -26,8 +55,9 @@ pub struct Node(Arc<Shared>);
 
 struct Shared {
     cluster: Uuid,
-    /// By bay.
-    drives: Vec<Arc<dyn DriveSource>>,
+    settings: Settings,
+    /// By core: how many calls its clients have made.
+    load: Vec<CachePadded<AtomicU64>>,
     /// By core.
     mailboxes: Vec<Mailbox<Envelope>>,
     board: Board,
@@ -35,22 +65,33 @@ struct Shared {
 
 impl Node {
     /// The drives may be in any order. Nothing is opened until the cores start.
-    pub fn new(cluster: Uuid, drives: Vec<Arc<dyn DriveSource>>, cores: usize) -> Self {
-        let board = Board::new(drives.iter().map(|drive| drive.name()));
+    pub fn new(
+        cluster: Uuid,
+        drives: Vec<Arc<dyn DriveSource>>,
+        cores: usize,
+        settings: Settings,
+    ) -> Self {
         let mailboxes = (0..cores).map(|_| Mailbox::new(MAILBOX_CAPACITY)).collect();
-        Self(Arc::new(Shared { cluster, drives, mailboxes, board }))
+        let load = (0..cores).map(|_| CachePadded::default()).collect();
+        Self(Arc::new(Shared { cluster, settings, load, mailboxes, board: Board::new(drives) }))
     }
 
     /// Call once on each core.
     pub fn start_core(&self, index: usize) -> Core {
         let router = Rc::new(Router::new(self.clone(), index));
-        let own_bays = (0..self.0.drives.len()).filter(|bay| self.core_of(*bay) == index);
-        let mut tasks: Vec<_> =
-            own_bays.map(|bay| Task::spawn(bay::run(router.clone(), bay))).collect();
+        let own_bays = (0..self.0.board.bay_count()).filter(|bay| self.core_of(*bay) == index);
+        own_bays.for_each(|bay| router.start_bay(bay));
+        let mut tasks = Vec::new();
         if index == router::COORDINATOR_CORE {
             tasks.push(Task::spawn(coordinator::run(router.clone())));
+            tasks.push(Task::spawn_in(Class::Repair, warden::run(router.clone())));
+            tasks.push(Task::spawn_in(Class::Repair, scrubber::run(router.clone())));
         }
         Core { _receiver: Task::spawn(router.clone().receive()), router, tasks }
+    }
+
+    pub(crate) fn cluster(&self) -> Uuid {
+        self.0.cluster
     }
 
     pub fn status(&self) -> Status {
@@ -79,11 +120,19 @@ impl Core {
         self.router.clone()
     }
 
+    /// # Panics
+    /// On any core but the first.
+    pub fn admin(&self) -> Admin {
+        assert!(self.router.is_coordinators());
+        Admin(self.router.clone())
+    }
+
     /// Closes this core's drives. Requests on every core should have finished before.
     pub async fn stop(mut self) {
         // Otherwise the drives that close first would be voted out of their groups.
         self.router.board().note_stopping();
         self.tasks.clear();
+        self.router.stop_bays();
         join_all(self.router.members().iter().map(|member| member.store.close())).await;
     }
 }
@@ -91,6 +140,7 @@ impl Core {
 impl Drop for Core {
     fn drop(&mut self) {
         // Members and the router hold each other.
+        self.router.stop_bays();
         self.router.remove_members();
     }
 }

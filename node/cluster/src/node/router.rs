@@ -1,18 +1,20 @@
 //! Carrying calls to the core that owns a drive, and the map to every core.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use futures_util::future::LocalBoxFuture;
 use rustc_hash::FxHashMap;
-use scree_io::{spawn, timeout, yield_now};
+use scree_io::{Class, DriveSource, Task, now, sleep, spawn, timeout, yield_now};
 use scree_protocol::{DriveId, Fault, MapView, Request, Response, Transport};
 use tokio::sync::{Notify, oneshot};
 
-use super::Node;
 use super::board::Board;
+use super::{Node, Settings, bay};
 use crate::call::{Answer, Call, Proposal};
 use crate::coordinator::Inbox;
 use crate::member::Member;
@@ -20,6 +22,13 @@ use crate::member::Member;
 pub(super) const COORDINATOR_CORE: usize = 0;
 
 const ENVELOPES_PER_TURN: usize = 256;
+
+/// Clients keep the node busy if they make this many calls in such a time.
+const BUSY_CALLS_MIN: u64 = 10;
+const BUSY_WINDOW: Duration = Duration::from_millis(100);
+
+/// On a busy node, upkeep rests this many times as long as it has worked.
+const REST_FACTOR: u32 = 6;
 
 #[derive(Default)]
 pub(crate) struct View {
@@ -32,7 +41,8 @@ pub(super) enum Envelope {
     Errand { from: usize, ticket: u64, errand: Errand },
     Reply { ticket: u64, outcome: Result<Answer, Fault> },
     View(Arc<View>),
-    DriveChange,
+    DriveChange { save_again: bool },
+    StartBay(usize),
 }
 
 pub(super) enum Errand {
@@ -41,12 +51,15 @@ pub(super) enum Errand {
 }
 
 pub(crate) struct Router {
-    pub(super) node: Node,
+    pub node: Node,
     core: usize,
     view: RefCell<Arc<View>>,
     view_changed: Notify,
-    /// By bay; only this core's are ever set.
-    members: RefCell<Vec<Option<Rc<Member>>>>,
+    /// This core's, by bay.
+    members: RefCell<BTreeMap<usize, Rc<Member>>>,
+    bays: RefCell<Vec<Task<()>>>,
+    /// When the clients' calls were last counted, their number, and whether that was many.
+    load: Cell<(Instant, u64, bool)>,
     awaited: RefCell<FxHashMap<u64, oneshot::Sender<Result<Answer, Fault>>>>,
     last_ticket: Cell<u64>,
     /// Used on the coordinator's core.
@@ -65,7 +78,9 @@ pub(crate) async fn to_the_end<T: 'static>(
 impl Router {
     pub(super) fn new(node: Node, core: usize) -> Self {
         Self {
-            members: RefCell::new(vec![None; node.0.drives.len()]),
+            members: RefCell::default(),
+            bays: RefCell::default(),
+            load: Cell::new((now(), 0, false)),
             node,
             core,
             view: RefCell::default(),
@@ -78,6 +93,31 @@ impl Router {
 
     pub fn board(&self) -> &Board {
         &self.node.0.board
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.node.0.settings
+    }
+
+    pub(super) fn is_coordinators(&self) -> bool {
+        self.core == COORDINATOR_CORE
+    }
+
+    /// Paces upkeep after a piece of work that took `worked`, of which `sharers` run side by side.
+    pub async fn rest(&self, worked: Duration, sharers: usize) {
+        let (counted, calls, mut busy) = self.load.get();
+        if now() - counted >= BUSY_WINDOW {
+            let all: u64 = self.node.0.load.iter().map(|calls| calls.load(Relaxed)).sum();
+            busy = u128::from(all - calls) * BUSY_WINDOW.as_micros()
+                >= u128::from(BUSY_CALLS_MIN) * (now() - counted).as_micros();
+            self.load.set((now(), all, busy));
+        }
+        match busy {
+            true => {
+                sleep((worked * REST_FACTOR * sharers as u32).min(Duration::from_secs(2))).await
+            }
+            false => yield_now().await,
+        }
     }
 
     pub fn map_view(&self) -> MapView {
@@ -94,15 +134,24 @@ impl Router {
         self.call_bay(bay.ok_or(Fault::NotServing)?, call).await
     }
 
+    pub async fn request(&self, drive: DriveId, request: Request) -> Result<Response, Fault> {
+        match self.call(drive, Call::Client(request)).await? {
+            Answer::Client(response) => Ok(response),
+            _ => Err(Fault::Interrupted),
+        }
+    }
+
     pub async fn call_bay(&self, bay: usize, call: Call) -> Result<Answer, Fault> {
         let core = self.node.core_of(bay);
         if core != self.core {
             return self.ask(core, Errand::Call { bay, call }).await;
         }
-        let only_reads = matches!(
-            call,
-            Call::Client(Request::Get { .. } | Request::ReadFragment { .. }) | Call::Scan { .. }
-        );
+        let only_reads = call.is_upkeep()
+            || matches!(
+                call,
+                Call::Client(Request::Get { .. } | Request::ReadFragment { .. })
+                    | Call::Scan { .. }
+            );
         let answer = self.answer(bay, call);
         if only_reads { answer.await } else { to_the_end(answer).await }
     }
@@ -124,17 +173,43 @@ impl Router {
         }
     }
 
+    /// Has the bay of that name look for a drive again, or makes one.
+    pub async fn open_bay(&self, source: Arc<dyn DriveSource>) -> usize {
+        if let Some(bay) = self.board().bay_named(&source.name()) {
+            self.board().set_look_again(bay, true);
+            return bay;
+        }
+        let bay = self.board().add_bay(source);
+        self.post(self.node.core_of(bay), Envelope::StartBay(bay)).await;
+        bay
+    }
+
+    pub(super) fn start_bay(self: &Rc<Self>, bay: usize) {
+        self.bays.borrow_mut().push(Task::spawn(bay::run(self.clone(), bay)));
+    }
+
+    pub(super) fn stop_bays(&self) {
+        self.bays.take();
+    }
+
     pub(super) async fn set_member(&self, bay: usize, member: Option<Rc<Member>>) {
-        self.members.borrow_mut()[bay] = member;
-        self.post(COORDINATOR_CORE, Envelope::DriveChange).await;
+        match member {
+            Some(member) => self.members.borrow_mut().insert(bay, member),
+            None => self.members.borrow_mut().remove(&bay),
+        };
+        self.post(COORDINATOR_CORE, Envelope::DriveChange { save_again: false }).await;
+    }
+
+    pub async fn save_map_again(&self) {
+        self.post(COORDINATOR_CORE, Envelope::DriveChange { save_again: true }).await;
     }
 
     pub(super) fn members(&self) -> Vec<Rc<Member>> {
-        self.members.borrow().iter().flatten().cloned().collect()
+        self.members.borrow().values().cloned().collect()
     }
 
     pub(super) fn remove_members(&self) {
-        self.members.borrow_mut().fill(None);
+        self.members.take();
     }
 
     /// Never waits to send, so two full mailboxes cannot block each other.
@@ -147,10 +222,15 @@ impl Router {
                     }
                     Envelope::Reply { ticket, outcome } => {
                         let waiter = self.awaited.borrow_mut().remove(&ticket);
-                        drop(waiter.map(|waiter| waiter.send(outcome)));
+                        if let Some(waiter) = waiter {
+                            drop(waiter.send(outcome));
+                        }
                     }
                     Envelope::View(view) => self.adopt(view),
-                    Envelope::DriveChange => self.inbox.note_drive_change(),
+                    Envelope::DriveChange { save_again } => {
+                        self.inbox.note_drive_change(save_again)
+                    }
+                    Envelope::StartBay(bay) => self.start_bay(bay),
                 }
             }
             yield_now().await;
@@ -166,8 +246,9 @@ impl Router {
     }
 
     fn answer(&self, bay: usize, call: Call) -> LocalBoxFuture<'static, Result<Answer, Fault>> {
-        let member = self.members.borrow()[bay].clone();
-        Box::pin(async move { member.ok_or(Fault::NotServing)?.answer(call).await })
+        let (member, is_upkeep) = (self.members.borrow().get(&bay).cloned(), call.is_upkeep());
+        let answer = async move { member.ok_or(Fault::NotServing)?.answer(call).await };
+        if is_upkeep { Box::pin(Task::spawn_in(Class::Repair, answer)) } else { Box::pin(answer) }
     }
 
     async fn ask(&self, core: usize, errand: Errand) -> Result<Answer, Fault> {
@@ -204,11 +285,9 @@ impl Transport for Router {
         drive: DriveId,
         request: Request,
     ) -> LocalBoxFuture<'_, Result<Response, Fault>> {
-        Box::pin(async move {
-            match Router::call(self, drive, Call::Client(request)).await? {
-                Answer::Client(response) => Ok(response),
-                _ => Err(Fault::Interrupted),
-            }
-        })
+        // Only this core writes it.
+        let calls = &self.node.0.load[self.core];
+        calls.store(calls.load(Relaxed) + 1, Relaxed);
+        Box::pin(self.request(drive, request))
     }
 }

@@ -1,21 +1,23 @@
 //! Applying a batch: check it, stamp it, and answer once every in-sync member has it on disk.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 
 use bytes::Bytes;
 use futures_util::future::{join_all, join3};
+use scree_io::now;
 use scree_protocol::{
-    Attempt, Batch, Change, DriveId, Expect, Fault, PoolId, RequestId, Response, Stamp, key,
+    Attempt, Batch, Change, ChunkRun, DriveId, Expect, Fault, PoolId, Record, RequestId, Response,
+    Stamp, key,
 };
 use scree_store::{Entry, Item, Label, Slot, Table, Urgency};
 
-use super::Term;
+use super::{Term, claims};
 use crate::call::{Answer, Call};
-use crate::member::{Member, requests, tables};
+use crate::member::{Member, requests, tables, write_fault};
 
-/// Bounds the keys of one entry, once prefixes are expanded, so that it fits a segment.
-const KEY_BYTES_MAX: usize = 1 << 20;
+/// By key: the new record, or `None` for a deletion.
+type Outcome = BTreeMap<Vec<u8>, Option<Record>>;
 
 impl Member {
     pub async fn commit(
@@ -38,18 +40,69 @@ impl Member {
         if let Some(stamp) = replica.requests.borrow().outcome(id, attempt)? {
             return Ok(Response::Committed(stamp));
         }
-        let items = self.resolve(tables::records(pool), batch)?;
+        let outcome = self.resolve(tables::records(pool), &batch)?;
+        let adds = outcome.values().any(Option::is_some);
+        if adds {
+            self.check_room(&term).await?;
+            term.check()?;
+        }
+        let (mut items, dropped) = self.claims_for(&term, hash, &outcome)?;
+        items.extend(outcome.into_iter().map(|(key, record)| Item {
+            key: key.into(),
+            value: record.as_ref().map(Record::encode_body),
+            summary: record.map(|record| record.summary).unwrap_or_default(),
+        }));
         if items.is_empty() {
             return Ok(Response::Committed(term.next_stamp()));
         }
-        let only_deletes = items.iter().all(|item| item.value.is_none());
-        self.check_room(&term, if only_deletes { Urgency::Deletion } else { Urgency::NewData })
-            .await?;
-        term.replicate(self, hash, requests::to_note(id), items).await.map(Response::Committed)
+        let replicated = term.replicate(self, hash, requests::to_note(id), items).await;
+        match replicated {
+            Ok(_) => dropped.into_iter().for_each(|run| self.condemn(hash, run, true, now())),
+            Err(_) if dropped.is_empty() => {}
+            Err(_) => self.router.board().ask_for_pass(false),
+        }
+        replicated.map(Response::Committed)
     }
 
-    /// Checks the conditions, and turns the changes into items.
-    fn resolve(&self, table: Table, batch: Batch) -> Result<Vec<Item>, Fault> {
+    /// The changes to claims that go with the changes to records, and the runs that lose one.
+    fn claims_for(
+        &self,
+        term: &Term,
+        owner: u64,
+        outcome: &Outcome,
+    ) -> Result<(Vec<Item>, Vec<ChunkRun>), Fault> {
+        let (mut items, mut dropped) = (BTreeMap::new(), Vec::new());
+        let changed: BTreeSet<_> = outcome.keys().map(|key| claims::claimant(key)).collect();
+        claims::for_each(&self.store, owner, |key, claimant, run| {
+            if changed.contains(&claimant) {
+                let key = Bytes::copy_from_slice(key);
+                items.insert(key.clone(), Item { key, summary: Bytes::new(), value: None });
+                dropped.push(run);
+            }
+        });
+        let mut kept = BTreeSet::new();
+        for (key, record) in outcome {
+            for run in record.iter().flat_map(|record| &record.chunks).filter(|run| run.len > 0) {
+                let is_new = || {
+                    let is_being_written =
+                        self.leadership.leases.borrow().covers(owner, run.id, true);
+                    run.opened >= claims::fence(&self.store, &term.span.hashes)
+                        && (is_being_written || !claims::was_claimed(&self.store, owner, run.id))
+                };
+                if !claims::is_claimed(&self.store, owner, run.id) && !is_new() {
+                    return Err(Fault::Expired);
+                }
+                let claim = claims::claim(owner, run, claims::claimant(key));
+                items.insert(claim.key.clone(), claim);
+                kept.insert(run.id);
+            }
+        }
+        dropped.retain(|run| !kept.contains(&run.id));
+        Ok((items.into_values().collect(), dropped))
+    }
+
+    /// Checks the conditions, and works out what becomes of each key.
+    fn resolve(&self, table: Table, batch: &Batch) -> Result<Outcome, Fault> {
         let live = |key: &[u8]| self.store.get(table, key).filter(Slot::is_live);
         for (name, expect) in &batch.conditions {
             match (expect, live(&key::encode(&batch.locator, name))) {
@@ -59,16 +112,16 @@ impl Member {
             }
         }
         let mut outcome = BTreeMap::new();
-        for change in batch.changes {
+        for change in &batch.changes {
             match change {
                 Change::Put(name, record) => {
-                    drop(outcome.insert(key::encode(&batch.locator, &name), Some(record)))
+                    drop(outcome.insert(key::encode(&batch.locator, name), Some(record.clone())))
                 }
                 Change::Delete(name) => {
-                    drop(outcome.insert(key::encode(&batch.locator, &name), None))
+                    drop(outcome.insert(key::encode(&batch.locator, name), None))
                 }
                 Change::DeletePrefix(name) => {
-                    let prefix = key::encode(&batch.locator, &name);
+                    let prefix = key::encode(&batch.locator, name);
                     outcome.retain(|key, _| !key.starts_with(&prefix));
                     self.store.scan(table, &prefix, |key, _| {
                         if !key.starts_with(&prefix) {
@@ -81,39 +134,23 @@ impl Member {
             }
         }
         outcome.retain(|key, record| record.is_some() || live(key).is_some());
-        // An entry stores only what a key does not share with the one before it.
-        let shared = key::prefix(0, &batch.locator).len();
-        let weight = |(key, record): (&Vec<u8>, &Option<scree_protocol::Record>)| {
-            key.len() - shared + 9 + record.as_ref().map_or(0, |record| record.summary.len())
-        };
-        if outcome.iter().map(weight).sum::<usize>() > KEY_BYTES_MAX {
-            return Err(Fault::TooLarge);
-        }
-        let item = |(key, record): (Vec<u8>, Option<scree_protocol::Record>)| Item {
-            key: key.into(),
-            value: record.as_ref().map(|record| record.encode_body()),
-            summary: record.map(|record| record.summary).unwrap_or_default(),
-        };
-        Ok(outcome.into_iter().map(item).collect())
+        Ok(outcome)
     }
 
     /// A batch cannot be taken back from the members that accept it, so it is refused before it
     /// is sent if any is short of room. Once sent, it may use their reserves.
-    async fn check_room(&self, term: &Term, urgency: Urgency) -> Result<(), Fault> {
-        let room = &self.leadership.peer_room;
-        for &backup in &term.backups {
-            if room.borrow().get(&backup).is_none_or(|least| *least > urgency) {
-                let Ok(Answer::Room(least)) = self.router.call(backup, Call::Room).await else {
-                    return Err(Fault::NotServing);
-                };
-                room.borrow_mut().insert(backup, least);
-                if least > urgency {
-                    return Err(Fault::Full);
-                }
+    async fn check_room(&self, term: &Term) -> Result<(), Fault> {
+        for backup in &term.backups {
+            if !self.leadership.roomy_peers.borrow().contains(backup) {
+                Box::pin(self.router.call(*backup, Call::Room)).await.map_err(not_sent)?;
             }
         }
-        if self.room() > urgency { Err(Fault::Full) } else { Ok(()) }
+        self.store.wait_for_room().await.map_err(|error| not_sent(write_fault(error)))
     }
+}
+
+fn not_sent(fault: Fault) -> Fault {
+    if fault == Fault::Interrupted { Fault::NotServing } else { fault }
 }
 
 impl Term {
@@ -130,6 +167,9 @@ impl Term {
         let (group, stamp) = (self.span.group, self.next_stamp());
         let entry =
             Entry { label: Label { table: tables::records(group.pool), hash, stamp }, note, items };
+        if !entry.fits_any_drive() {
+            return Err(Fault::TooLarge);
+        }
         let to_backups =
             self.backups.iter().map(|backup| self.send(member, *backup, &entry, Urgency::Vital));
         let to_learner = async {
@@ -163,9 +203,13 @@ impl Term {
             entry: entry.clone(),
             urgency,
         };
-        if let Answer::Room(least) = member.router.call(drive, call).await? {
-            member.leadership.peer_room.borrow_mut().insert(drive, least);
-        }
+        let answer = member.router.call(drive, call).await?;
+        let mut roomy = member.leadership.roomy_peers.borrow_mut();
+        if matches!(answer, Answer::Flag(true)) {
+            roomy.insert(drive)
+        } else {
+            roomy.remove(&drive)
+        };
         Ok(())
     }
 }

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{Either, select};
-use scree_io::{Class, Task, sleep, timeout};
-use scree_protocol::{DriveId, GroupId, MapView};
+use scree_io::{Class, Task, now, sleep, timeout};
+use scree_protocol::{DriveId, GroupId, Lease, MapView};
 
 use super::decide::{self, Step};
 use super::{Term, catch_up, form};
@@ -42,9 +42,12 @@ impl Member {
 
 async fn lead(member: Rc<Member>, id: GroupId) {
     let (mut recruit, mut backoff) = (None, BACKOFF_MIN);
+    // Leases are held by this node's own clients, so there are none before the group first serves.
+    let mut frees_from = (!member.router.board().has_served(id)).then(now);
     while member.leads(id) {
         match form::form(&member, id, recruit.take()).await {
-            Ok(term) => {
+            Ok(mut term) => {
+                term.frees_from = *frees_from.get_or_insert(now() + Lease::TERM);
                 backoff = BACKOFF_MIN;
                 recruit = serve(&member, Rc::new(term)).await;
             }
@@ -91,7 +94,10 @@ async fn disturbance(member: &Member, term: &Term) {
     let holds = || {
         let MapView::Known(map) = member.router.map_view() else { return false };
         map.group(term.span.group).is_some_and(|group| {
-            group.epoch == term.epoch && group.in_sync.iter().all(|drive| map.is_up(*drive))
+            let copies_min = map.pools[0].copies_min();
+            group.epoch == term.epoch
+                && term.writable == (group.in_sync.len() >= copies_min)
+                && group.in_sync.iter().all(|drive| map.is_up(*drive))
         })
     };
     while !term.ended.get() && holds() {

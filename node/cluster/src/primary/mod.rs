@@ -4,22 +4,33 @@
 //! next begins with a new epoch, once the members have been made equal.
 
 mod catch_up;
+pub(crate) mod claims;
 mod commit;
 mod compare;
 pub(crate) mod decide;
 mod form;
+mod freeing;
 mod lead;
+mod leases;
+mod merge;
+mod purge;
 mod read;
 
 use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::ops::RangeInclusive;
 use std::rc::Rc;
+use std::time::Instant;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use scree_protocol::{DriveId, Epoch, Fault, GroupId, MapView, PoolId, Stamp};
-use scree_store::Urgency;
+
 use tokio::sync::{Mutex, MutexGuard, Notify, RwLock, Semaphore};
 
+use self::freeing::Condemned;
+pub(crate) use self::freeing::free_runs;
 pub(crate) use self::lead::lead_groups;
+use self::leases::Leases;
 use crate::call::Span;
 use crate::member::Member;
 
@@ -30,8 +41,11 @@ pub(crate) struct Leadership {
     terms: RefCell<FxHashMap<GroupId, Rc<Term>>>,
     /// A locator has one batch in flight at a time. Locators share locks by hash.
     locks: Vec<Mutex<()>>,
-    /// What each peer last said it has room for.
-    peer_room: RefCell<FxHashMap<DriveId, Urgency>>,
+    /// The peers that last said they have room for new records.
+    roomy_peers: RefCell<FxHashSet<DriveId>>,
+    leases: RefCell<Leases>,
+    condemned: RefCell<VecDeque<Condemned>>,
+    condemning: Notify,
     /// Turns at catching a member up, apart for groups that take no writes meanwhile.
     routine_catch_ups: Semaphore,
     urgent_catch_ups: Semaphore,
@@ -42,7 +56,10 @@ impl Default for Leadership {
         Self {
             terms: RefCell::default(),
             locks: (0..LOCKS).map(|_| Mutex::new(())).collect(),
-            peer_room: RefCell::default(),
+            roomy_peers: RefCell::default(),
+            leases: RefCell::default(),
+            condemned: RefCell::default(),
+            condemning: Notify::new(),
             routine_catch_ups: Semaphore::new(CATCH_UPS_MAX),
             urgent_catch_ups: Semaphore::new(CATCH_UPS_MAX),
         }
@@ -66,6 +83,8 @@ struct Term {
     /// A drive that is catching up. It gets new batches, but they do not depend on it.
     learner: Cell<Option<DriveId>>,
     last_sequence: Cell<u64>,
+    /// By then, the leases that an earlier primary granted have been renewed or have run out.
+    frees_from: Instant,
     /// Held shared by each batch in flight.
     batches: RwLock<()>,
     ended: Cell<bool>,
@@ -77,8 +96,9 @@ impl Term {
         [&[self.primary][..], &self.backups].concat()
     }
 
+    /// Odd sequences are left to the tombstones of drives that leave the group.
     fn next_stamp(&self) -> Stamp {
-        self.last_sequence.update(|last| last + 1);
+        self.last_sequence.update(|last| last + 2);
         Stamp { epoch: self.epoch, sequence: self.last_sequence.get() }
     }
 
@@ -101,6 +121,22 @@ impl Member {
     fn term(&self, group: GroupId) -> Result<Rc<Term>, Fault> {
         let term = self.leadership.terms.borrow().get(&group).cloned();
         term.filter(|term| !term.ended.get() && !self.store.is_retired()).ok_or(Fault::NotServing)
+    }
+
+    pub fn served_hashes(&self, group: GroupId) -> Result<RangeInclusive<u64>, Fault> {
+        Ok(self.term(group)?.span.hashes.clone())
+    }
+
+    pub fn confirm_settled(&self, id: GroupId, epoch: Epoch) -> Result<(), Fault> {
+        let (term, MapView::Known(map)) = (self.term(id)?, self.router.map_view()) else {
+            return Err(Fault::NotServing);
+        };
+        let is_whole =
+            map.pool(id.pool).is_some_and(|pool| term.backups.len() + 1 == pool.copies());
+        let stays = map
+            .group(id)
+            .is_some_and(|group| decide::next_step(&map, id, group) == decide::Step::Stay);
+        if term.epoch == epoch && is_whole && stays { Ok(()) } else { Err(Fault::NotServing) }
     }
 
     fn term_for(&self, pool: PoolId, hash: u64) -> Result<Rc<Term>, Fault> {

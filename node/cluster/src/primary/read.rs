@@ -5,22 +5,45 @@ use std::ops::ControlFlow;
 
 use bytes::Bytes;
 use scree_protocol::{
-    DriveId, Fault, GroupId, ListQuery, Listed, MapView, Name, Page, PoolId, Record, Response,
-    Scope, Stamp, key,
+    DriveId, Fault, GroupId, Lease, LeaseId, ListQuery, Listed, MapView, Name, Page, PoolId,
+    Record, Response, Scope, Stamp, key,
 };
 use scree_store::{Item, Slot};
 
-use super::Term;
+use super::{Term, claims};
 use crate::call::{Answer, Call};
 use crate::member::{Member, tables};
 
 impl Member {
-    pub async fn get(&self, pool: PoolId, locator: &[u8], name: &Name) -> Result<Response, Fault> {
-        let term = self.term_for(pool, key::hash(locator))?;
+    pub async fn get(
+        &self,
+        pool: PoolId,
+        locator: &[u8],
+        name: &Name,
+        hold: Option<LeaseId>,
+    ) -> Result<Response, Fault> {
+        let owner = key::hash(locator);
+        let term = self.term_for(pool, owner)?;
         let key = key::encode(locator, name);
-        let Some(slot) = self.store.get(tables::records(pool), &key) else {
+        let Some(slot) = self.store.get(tables::records(pool), &key).filter(|_| name.family != 0)
+        else {
             return Ok(Response::Record(None));
         };
+        if let Some(id) = hold {
+            // From the claims, since the record may be dropped while it is being read.
+            let (claimant, mut runs) = (claims::claimant(&key), Vec::new());
+            claims::for_each(&self.store, owner, |_, by, run| {
+                runs.extend(Some(run).filter(|_| by == claimant))
+            });
+            if !runs.is_empty() {
+                self.leadership.leases.borrow_mut().grant(Lease {
+                    id,
+                    owner,
+                    runs,
+                    writing: false,
+                });
+            }
+        }
         let body = self.read_anywhere(&term, &key, &slot).await?;
         let record = body.map(|body| Record::decode(slot.summary, body).ok_or(Fault::Corrupt));
         Ok(Response::Record(record.transpose()?.map(|record| (slot.stamp, record))))
@@ -33,27 +56,30 @@ impl Member {
         key: &[u8],
         slot: &Slot,
     ) -> Result<Option<Bytes>, Fault> {
-        if let Ok(body) = self.read_body(slot).await {
-            return Ok(body);
+        if let Ok(read) = self.read_body(key, slot).await {
+            return Ok(read.map(|(body, _)| body).or(slot.is_live().then(Bytes::new)));
         }
         // This drive is asked again, last: its error may have been a passing one.
         let drives = [&term.backups[..], &[term.primary]].concat();
         let key = Bytes::copy_from_slice(key);
-        Ok(Box::pin(self.fetch_from(&drives, term.span.group.pool, &key, slot.stamp)).await?.value)
+        Ok(Box::pin(self.fetch_from(&drives, term.span.group.pool, &key, slot.stamp))
+            .await?
+            .0
+            .value)
     }
 
     /// Fails with `Corrupt` only if every drive says so.
-    pub(super) async fn fetch_from(
+    pub async fn fetch_from(
         &self,
         drives: &[DriveId],
         pool: PoolId,
         key: &Bytes,
         stamp: Stamp,
-    ) -> Result<Item, Fault> {
+    ) -> Result<(Item, Bytes), Fault> {
         let mut fault = Fault::Corrupt;
         for drive in drives {
             match self.router.call(*drive, Call::Fetch { pool, key: key.clone(), stamp }).await {
-                Ok(Answer::Item(item)) => return Ok(item),
+                Ok(Answer::Item(item, note)) => return Ok((item, note)),
                 Err(Fault::Corrupt) => {}
                 _ => fault = Fault::NotServing,
             }
@@ -67,7 +93,7 @@ impl Member {
         groups.iter().try_for_each(|&index| self.term(GroupId { pool, index }).map(drop))?;
         let bounds = Bounds::of(query);
         let (mut page, limit) = (Page::default(), query.limit.min(ListQuery::LIMIT_MAX));
-        let mut from = bounds.from.clone();
+        let mut from = bounds.from.clone().filter(|_| query.family != 0);
         // Each rolled-up prefix ends a scan, and the next starts behind all its keys.
         while let Some(start) = from {
             let scanned = self.store.scan(tables::records(pool), &start, |key, slot| {
@@ -87,7 +113,7 @@ impl Member {
                     page.items.push(Listed::Prefix(prefix));
                     return ControlFlow::Break(behind);
                 }
-                let (stamp, summary) = (slot.stamp, slot.summary.clone());
+                let (stamp, summary) = (slot.stamp, Bytes::copy_from_slice(slot.summary));
                 page.items.push(Listed::Record { locator, suffix, stamp, summary });
                 ControlFlow::Continue(())
             });

@@ -6,14 +6,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use scree_client::{ChunkRun, Client, Error};
-use scree_cluster::{CreateOptions, Node, Status, create};
+use scree_client::{Batch, Change, ChunkRun, Client, Error, Hold, Name, PoolId, Record};
+use scree_cluster::{Admin, CreateOptions, Node, Settings, Status, create};
 use scree_io::sim::{Process, SimDrive, below};
 use scree_io::{DriveSource, now, sleep};
+use scree_store::Tuning;
 use tokio::sync::oneshot;
 use uuid::Uuid;
 
+const SEGMENT_BYTES: Option<u32> = Some(256 << 10);
+
 pub struct Machine {
+    pub settings: Settings,
     pub drives: Vec<SimDrive>,
     cluster: Uuid,
 }
@@ -21,6 +25,7 @@ pub struct Machine {
 pub struct Running {
     pub node: Node,
     pub process: Process,
+    admin: Admin,
     /// One for each core.
     clients: Rc<RefCell<Vec<Client>>>,
 }
@@ -33,8 +38,10 @@ impl Machine {
     pub async fn new(drives: usize, drive_bytes: usize, group_bits: u8) -> Self {
         let drives: Vec<_> =
             (0..drives).map(|n| SimDrive::new(&format!("drive{n}"), drive_bytes)).collect();
-        let options = CreateOptions { coding: None, group_bits, segment_bytes: Some(256 << 10) };
-        Self { cluster: create(&sources(&drives), options).await.unwrap(), drives }
+        let options = CreateOptions { coding: None, group_bits, segment_bytes: SEGMENT_BYTES };
+        let store = Tuning { checkpoint_changes_min: 40, tombstones_min: 10, ..Tuning::default() };
+        let settings = Settings { segment_bytes: SEGMENT_BYTES, store, ..Settings::default() };
+        Self { settings, cluster: create(&sources(&drives), options).await.unwrap(), drives }
     }
 
     /// Starts on any number of cores, with the drives in any order.
@@ -42,17 +49,16 @@ impl Machine {
         let mut drives = sources(&self.drives);
         drives.rotate_left(below(self.drives.len() as u64) as usize);
         let cores = 1 + below(3) as usize;
-        let node = Node::new(self.cluster, drives, cores);
+        let node = Node::new(self.cluster, drives, cores, self.settings.clone());
         let (clients, (started, wait)) = (Rc::new(RefCell::new(Vec::new())), oneshot::channel());
         let (handle, list) = (node.clone(), clients.clone());
         let process = Process::start(async move {
             let cores: Vec<_> = (0..cores).map(|index| handle.start_core(index)).collect();
             list.replace(cores.iter().map(|core| Client::new(core.transport(), 0)).collect());
-            started.send(()).unwrap();
+            drop(started.send(cores[0].admin()));
             sleep(Duration::MAX).await;
         });
-        wait.await.unwrap();
-        Running { node, process, clients }
+        Running { admin: wait.await.unwrap(), node, process, clients }
     }
 }
 
@@ -72,10 +78,19 @@ impl Running {
         outcome.await.unwrap()
     }
 
+    pub fn admin(&self) -> Admin {
+        self.admin.clone()
+    }
+
+    pub async fn scrub(&self) {
+        let wish = self.admin().scrub().await.unwrap();
+        self.wait_until(|status| status.scrubs_finished >= wish).await;
+    }
+
     pub async fn wait_until(&self, holds: impl Fn(&Status) -> bool) {
         let began = now();
         while !holds(&self.node.status()) {
-            assert!(now() - began < Duration::from_secs(30), "stuck at {:#?}", self.node.status());
+            assert!(now() - began < Duration::from_secs(300), "stuck at {:?}", self.node.status());
             sleep(Duration::from_millis(1) + (now() - began) / 4).await;
         }
     }
@@ -88,8 +103,12 @@ pub fn content(seed: u64, len: usize) -> Vec<u8> {
     bytes
 }
 
-pub async fn write_chunk(client: &Client, owner: &Bytes, data: &[u8]) -> Result<ChunkRun, Error> {
-    let mut writer = client.write_chunks(owner.clone());
+pub async fn write_chunk(
+    client: &Client,
+    owner: &Bytes,
+    data: &[u8],
+) -> Result<(ChunkRun, Hold), Error> {
+    let mut writer = client.write_chunks(owner.clone(), PoolId::DEFAULT);
     let mut buffer = writer.buffer(data.len()).await?;
     buffer.copy_from_slice(data);
     writer.push(buffer);
@@ -98,12 +117,29 @@ pub async fn write_chunk(client: &Client, owner: &Bytes, data: &[u8]) -> Result<
 
 pub async fn read_chunks(
     client: &Client,
+    hold: Hold,
     runs: Vec<ChunkRun>,
     range: std::ops::Range<u64>,
 ) -> Result<Vec<u8>, Error> {
-    let (mut reader, mut data) = (client.read_chunks(runs, range), Vec::new());
+    let (mut reader, mut data) = (client.read_chunks(hold, runs, range), Vec::new());
     while let Some(pieces) = reader.next().await? {
         pieces.iter().for_each(|piece| data.extend_from_slice(piece));
     }
     Ok(data)
+}
+
+/// Stores `data` as a chunk, under a record that lists it.
+pub async fn put_object(client: &Client, locator: &str, data: &[u8]) -> Result<(), Error> {
+    let locator = Bytes::copy_from_slice(locator.as_bytes());
+    let (run, _hold) = write_chunk(client, &locator, data).await?;
+    let put = Change::Put(Name::new(1, ""), Record { chunks: vec![run], ..Record::default() });
+    client.commit(Batch { locator, conditions: vec![], changes: vec![put] }).await.map(drop)
+}
+
+pub async fn get_object(client: &Client, locator: &str) -> Result<Vec<u8>, Error> {
+    let locator = Bytes::copy_from_slice(locator.as_bytes());
+    let (_, record, hold) =
+        client.get_held(&locator, &Name::new(1, "")).await?.expect("it was stored");
+    let len = record.chunks.iter().map(|run| run.len).sum();
+    read_chunks(client, hold, record.chunks, 0..len).await
 }

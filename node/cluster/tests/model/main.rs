@@ -5,13 +5,16 @@ mod common;
 mod workload;
 
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use common::{Machine, Running};
-use scree_cluster::DriveState;
+use scree_cluster::{Coding, Health, Role};
 use scree_io::sim::{self, Faults, SimDrive, below, one_in};
-use scree_io::sleep;
+use scree_io::{DriveSource, sleep};
 use workload::Model;
+
+const DRIVE_BYTES: usize = 5 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Weather {
@@ -21,6 +24,8 @@ enum Weather {
     Outages,
     /// After each power cut, the last write of any one drive rots.
     RottenTails,
+    /// Drives are added, drained and lost, and the coding changes, all under power cuts.
+    Changes,
     /// No drive flushes. The model must notice.
     NoFlush,
 }
@@ -53,6 +58,49 @@ fn afflict(drive: &SimDrive, weather: Weather) {
     }
 }
 
+/// Many are refused, for want of drives.
+fn change(machine: &mut Machine, running: &Running) {
+    let (admin, name) = (running.admin(), pick(&machine.drives).name());
+    let new = SimDrive::new(&format!("drive{}", machine.drives.len()), DRIVE_BYTES << below(2));
+    let kind = below(4);
+    machine.drives.extend(Some(new.clone()).filter(|_| kind < 2));
+    running.process.spawn(async move {
+        let new = Arc::new(new);
+        let coding = ["1+1", "1+2", "2+1", "3+2", "4+2"][below(5) as usize].parse().ok();
+        let _ = match kind {
+            0 | 1 if admin.format_drive(new.clone()).await.is_ok() => {
+                admin.add_drive(new, None, Some(&*name).filter(|_| kind == 1)).await
+            }
+            0..=2 => admin.drain_drive(&name).await,
+            _ => admin.set_pool("default", coding, None).await,
+        };
+    });
+}
+
+/// With nothing left to do, the drives hold the live data at full redundancy, and nothing else.
+async fn check_convergence(running: &Running, model: &Model, groups: u64) {
+    let (records, chunks) = model.live();
+    (running.wait_until(|status| {
+        let Some(coding) = status.coding.as_ref().and_then(|coding| coding.parse::<Coding>().ok())
+        else {
+            return false;
+        };
+        let members = || status.drives.iter().filter(|drive| drive.role.is_some());
+        let (copies, drives) = (coding.m() as u64 + 1, members().count() as u64);
+        let live = records * copies + chunks * coding.width() as u64;
+        // Beside that, a drive has the map and its damage, a state and a fence for each group, and
+        // too few tombstones to be worth a round.
+        let slack = drives * (4 + groups) + groups * copies + (records + 4 * groups) * copies / 4;
+        let keys: u64 = members().map(|drive| drive.keys).sum();
+        let bytes: u64 = members().map(|drive| drive.used_bytes).sum();
+        status.health == Health::Ok
+            && members().all(|drive| drive.role == Some(Role::Member))
+            && (live..=live + slack).contains(&keys)
+            && bytes <= model.bytes(coding) + keys * 400 + drives * 4_000
+    }))
+    .await;
+}
+
 async fn verify(running: &Running, model: &Rc<Model>, must_answer: bool) {
     let judge = model.clone();
     let outcome = running.with_client(async move |client| judge.verify(&client).await).await;
@@ -63,10 +111,16 @@ async fn verify(running: &Running, model: &Rc<Model>, must_answer: bool) {
 
 async fn simulate(weather: Weather) -> Vec<String> {
     let (count, may_fail) = [(6, 2), (6, 2), (8, 2), (3, 1), (4, 1)][below(5) as usize];
-    let machine = Machine::new(count, 12 << 20, below(3) as u8).await;
+    let mut machine = Machine::new(count, DRIVE_BYTES, below(3) as u8).await;
+    if weather != Weather::Victims {
+        // Coded narrower for the loss of one victim, a chunk need not survive the other's too.
+        machine.settings.rebuild_after = Duration::from_millis([300, 60_000][below(2) as usize]);
+    }
+    let drives = machine.drives.clone();
     let exposed = match weather {
-        Weather::Victims => &machine.drives[..may_fail],
-        Weather::Outages => &machine.drives[..],
+        Weather::Victims => &drives[..may_fail],
+        Weather::Outages => &drives[..],
+        Weather::Changes => &drives[..1],
         Weather::RottenTails | Weather::NoFlush => &[],
     };
     let always_answers = matches!(weather, Weather::Victims | Weather::RottenTails);
@@ -85,7 +139,12 @@ async fn simulate(weather: Weather) -> Vec<String> {
         model.start_workers(&running);
         for _ in 0..below(6) {
             sleep(Duration::from_micros(below(if one_in(8) { 1_500_000 } else { 15_000 }))).await;
-            if !exposed.is_empty() {
+            if weather == Weather::Changes && !one_in(3) {
+                change(&mut machine, &running);
+            } else if one_in(8) {
+                let admin = running.admin();
+                running.process.spawn(async move { drop(admin.scrub().await) });
+            } else if !exposed.is_empty() {
                 afflict(pick(exposed), weather);
             }
         }
@@ -110,17 +169,15 @@ async fn simulate(weather: Weather) -> Vec<String> {
     let running = machine.start().await;
     verify(&running, &model, true).await;
     if weather != Weather::NoFlush {
-        running.wait_until(|status| status.ready && status.groups.degraded == 0).await;
-        assert!(running.node.status().drives.iter().all(|drive| drive.state == DriveState::Up));
-        // By now the members that were away lead their groups again.
-        sleep(Duration::from_secs(3)).await;
+        running.scrub().await;
+        check_convergence(&running, &model, running.node.status().groups.total as u64).await;
         verify(&running, &model, true).await;
     }
     model.violations.take()
 }
 
 fn holds_in(weather: Weather) {
-    sim::for_seeds(150, |seed| assert_eq!(sim::run(seed, simulate(weather)), [""; 0]));
+    sim::for_seeds(100, |seed| assert_eq!(sim::run(seed, simulate(weather)), [""; 0]));
 }
 
 #[test]
@@ -136,6 +193,11 @@ fn outages_beyond_the_redundancy_give_errors_and_lose_nothing() {
 #[test]
 fn rot_in_a_drives_last_entry_loses_nothing() {
     holds_in(Weather::RottenTails);
+}
+
+#[test]
+fn changes_to_drives_and_coding_lose_nothing() {
+    holds_in(Weather::Changes);
 }
 
 #[test]

@@ -11,8 +11,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use scree_client::{Batch, Change, Client, Error, Expect, ListQuery, Listed, Name, Record, Scope};
+use scree_cluster::Coding;
 use scree_io::sim::{below, one_in};
-use scree_io::sleep;
+use scree_io::{SECTOR, sleep};
 
 use crate::common::{Running, content, read_chunks, write_chunk};
 
@@ -102,9 +103,15 @@ impl Model {
         };
         let mut record =
             Record { summary: number.to_le_bytes().to_vec().into(), ..Record::default() };
+        let mut _hold = None;
         match len {
             Some(len @ 5_000..) => {
-                record.chunks.push(write_chunk(client, &locator(key), &content(number, len)).await?)
+                let (run, hold) = write_chunk(client, &locator(key), &content(number, len)).await?;
+                (record.chunks, _hold) = (vec![run], Some(hold));
+                if one_in(8) {
+                    // Abandoned.
+                    return Ok(());
+                }
             }
             _ => record.value = content(number, len.unwrap_or(0)).into(),
         }
@@ -143,18 +150,28 @@ impl Model {
 
     async fn read(&self, client: &Client, key: usize, family: u8) -> Result<Option<u64>, Error> {
         let floor = self.floors.borrow()[key];
-        let record =
-            client.get(&locator(key), &Name::new(family, "")).await?.map(|(_, record)| record);
+        let (record, hold) = client
+            .get_held(&locator(key), &Name::new(family, ""))
+            .await?
+            .map(|(_, record, hold)| (record, hold))
+            .unzip();
         let seen = record.as_ref().map(|record| number_in(&record.summary));
         if let (Some(len), Some(number), Some(record)) =
             (self.observe(key, floor, seen), seen, record)
         {
             let end = if one_in(2) { len as u64 } else { below(len as u64 + 1) };
             let start = if one_in(2) { 0 } else { below(end + 1) };
+            if one_in(10) {
+                // A slow reader, whose object may be replaced meanwhile.
+                sleep(Duration::from_millis(below(1_500))).await;
+            }
             let (expected, part) = (content(number, len), start as usize..end as usize);
             let right = match record.chunks.is_empty() {
                 true => record.value == expected,
-                false => read_chunks(client, record.chunks, start..end).await? == expected[part],
+                false => {
+                    read_chunks(client, hold.unwrap(), record.chunks, start..end).await?
+                        == expected[part]
+                }
             };
             self.require(right, || format!("wrong bytes in key {key}"));
         }
@@ -210,6 +227,35 @@ impl Model {
             Err(error) => return Err(error),
         };
         Ok(())
+    }
+
+    /// The live records, claims among them, and the live chunks. Call after [`Self::verify`].
+    pub fn live(&self) -> (u64, u64) {
+        let lens: Vec<_> = self
+            .versions
+            .borrow()
+            .iter()
+            .filter_map(|versions| *versions.values().next()?)
+            .collect();
+        let chunks = lens.iter().filter(|len| **len >= 5_000).count();
+        let tally = usize::from(!self.tally.borrow().counted.is_empty());
+        ((FAMILIES.len() * (lens.len() + chunks) + tally) as u64, chunks as u64)
+    }
+
+    /// The most that the live values take on all drives together.
+    pub fn bytes(&self, coding: Coding) -> u64 {
+        let on_drives = |len: usize| match len {
+            5_000.. => (len.div_ceil(coding.k()) + 2 * SECTOR) * coding.width(),
+            _ => FAMILIES.len() * len * (coding.m() + 1),
+        };
+        let values = self
+            .versions
+            .borrow()
+            .iter()
+            .filter_map(|versions| *versions.values().next()?)
+            .map(on_drives)
+            .sum::<usize>();
+        (values + 8 * self.tally.borrow().counted.len() * (coding.m() + 1)) as u64
     }
 
     /// Reads everything while nothing is written. What it sees is final: a write that was in

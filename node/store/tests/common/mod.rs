@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use scree_io::sim::SimDrive;
 use scree_io::{Buf, DriveSource};
-use scree_store::{Entry, Epoch, Item, Label, Stamp, Store, Superblock, Table};
+use scree_store::{Entry, Epoch, Item, Label, Stamp, Store, Superblock, Table, Tuning};
 use uuid::Uuid;
 
 pub const TABLE: Table = Table { pool: 1, kind: 2 };
@@ -21,7 +21,13 @@ pub async fn formatted(size: usize) -> SimDrive {
 pub async fn try_open(drive: &SimDrive) -> Option<Store> {
     let device = drive.open().unwrap();
     let superblock = Superblock::read(&*device).await.ok()?;
-    Store::open(device, superblock, |_, _| {}).await.ok()
+    Store::open(
+        device,
+        superblock,
+        Tuning { checkpoint_changes_min: 20, tombstones_min: 5, ..Tuning::default() },
+    )
+    .await
+    .ok()
 }
 
 /// Aligned, so that a value of whole sectors takes the path without a copy.

@@ -1,0 +1,69 @@
+//! Leases on chunks that are being read or written.
+
+use scree_io::{Task, sleep, spawn};
+use scree_protocol::{Lease, Map, MapView, Request, Role};
+
+use crate::Client;
+
+/// Keeps chunks from being freed until it is dropped. The default keeps none.
+#[derive(Default)]
+pub struct Hold(Option<Box<Held>>);
+
+struct Held {
+    client: Client,
+    lease: Lease,
+    /// The map's placement when it began, if all drives were up.
+    placement: Option<u64>,
+    _renewing: Task<()>,
+}
+
+impl Hold {
+    /// Takes over a lease that the owner's primary has just granted.
+    pub(crate) fn of(client: Client, lease: Lease) -> Self {
+        let (renewer, renewal) = (client.clone(), lease.clone());
+        let _renewing = Task::spawn(async move {
+            loop {
+                sleep(Lease::TERM / 4).await;
+                // If the lease runs out, the read or the commit is what fails.
+                let _ = renewer.ask_owner(renewal.owner, || Request::Renew(renewal.clone())).await;
+            }
+        });
+        Self(Some(Box::new(Held {
+            placement: settled_placement(&client),
+            client,
+            lease,
+            _renewing,
+        })))
+    }
+
+    /// Call after each chunk is written.
+    pub(crate) fn note_placement(&mut self, used: Option<u64>) {
+        if let Some(held) = &mut self.0 {
+            held.placement = held.placement.filter(|first| Some(*first) == used);
+        }
+    }
+}
+
+fn settled_placement(client: &Client) -> Option<u64> {
+    let MapView::Known(map) = client.0.transport.map() else { return None };
+    placement_if_settled(&map)
+}
+
+/// `None` while a drive that a chunk may belong on is down.
+pub(crate) fn placement_if_settled(map: &Map) -> Option<u64> {
+    map.drives.iter().all(|drive| drive.up || drive.role != Role::Member).then_some(map.placement)
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        let Some(held) = self.0.take() else { return };
+        let Held { client, lease, placement, .. } = *held;
+        let astray =
+            lease.writing && (placement.is_none() || placement != settled_placement(&client));
+        spawn(async move {
+            let _ = client
+                .ask_owner(lease.owner, || Request::Release { lease: lease.clone(), astray })
+                .await;
+        });
+    }
+}

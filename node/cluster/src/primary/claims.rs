@@ -1,0 +1,103 @@
+//! The cluster's own records, in family 0, which tell from the index alone which chunks are alive.
+//!
+//! A *claim* says that one record lists one run; it changes in the same batch as that record. A
+//! group's *fence* is a stamp: no run that was opened below it may be claimed anew.
+
+use std::ops::{ControlFlow, RangeInclusive};
+
+use bytes::{Buf, BufMut, Bytes};
+use scree_codec::checksum;
+use scree_protocol::{ChunkRun, Epoch, Stamp};
+use scree_store::{Item, SlotRef, Store};
+
+use crate::member::tables::RECORDS;
+
+const CLAIM: [u8; 2] = [0, 1];
+const FENCE: [u8; 2] = [0, 2];
+
+/// A claim's key is [`CLAIM`], the owner's hash, the run's id and this, all big-endian.
+pub(super) fn claimant(record_key: &[u8]) -> [u8; 8] {
+    checksum(record_key).to_be_bytes()
+}
+
+fn prefix(owner: u64, run: Option<u128>) -> Vec<u8> {
+    let mut key = Vec::with_capacity(34);
+    key.put_slice(&CLAIM);
+    key.put_u64(owner);
+    run.into_iter().for_each(|run| key.put_u128(run));
+    key
+}
+
+pub(super) fn claim(owner: u64, run: &ChunkRun, claimant: [u8; 8]) -> Item {
+    let mut summary = Vec::new();
+    run.put(&mut summary);
+    let key = [&prefix(owner, Some(run.id))[..], &claimant].concat();
+    Item { key: key.into(), summary: summary.into(), value: Some(Bytes::new()) }
+}
+
+/// Visits an owner's claims: the key, the claimant and the run.
+pub(super) fn for_each(store: &Store, owner: u64, mut visit: impl FnMut(&[u8], [u8; 8], ChunkRun)) {
+    let prefix = prefix(owner, None);
+    store.scan(RECORDS, &prefix, |key, slot| {
+        if !key.starts_with(&prefix) {
+            return ControlFlow::Break(());
+        }
+        if let (Some(claimant), Some(run)) = (key.last_chunk(), ChunkRun::take(&mut &*slot.summary))
+        {
+            visit(key, *claimant, run);
+        }
+        ControlFlow::Continue(())
+    });
+}
+
+fn starts_with(prefix: &[u8]) -> impl FnMut(&[u8], &SlotRef<'_>) -> ControlFlow<bool> {
+    |key, _| ControlFlow::Break(key.starts_with(prefix))
+}
+
+pub(crate) fn is_claimed(store: &Store, owner: u64, run: u128) -> bool {
+    let prefix = prefix(owner, Some(run));
+    store.scan(RECORDS, &prefix, starts_with(&prefix)) == Some(true)
+}
+
+/// As far as the drive still has the tombstone.
+pub(super) fn was_claimed(store: &Store, owner: u64, run: u128) -> bool {
+    let prefix = prefix(owner, Some(run));
+    store.scan_tombstones(RECORDS, &prefix, starts_with(&prefix)) == Some(true)
+}
+
+/// The next run that is claimed among `hashes`, with its owner.
+pub(crate) fn next_run(
+    store: &Store,
+    hashes: &RangeInclusive<u64>,
+    after: Option<(u64, u128)>,
+) -> Option<(u64, ChunkRun)> {
+    let from = match after {
+        Some((owner, run)) => scree_protocol::key::beyond(prefix(owner, Some(run)))?,
+        None => prefix(*hashes.start(), None),
+    };
+    store.scan(RECORDS, &from, |key, slot| {
+        let ours = key.starts_with(&CLAIM) && hashes.contains(&slot.hash);
+        ControlFlow::Break(
+            ChunkRun::take(&mut &*slot.summary).filter(|_| ours).map(|run| (slot.hash, run)),
+        )
+    })?
+}
+
+fn fence_key(hashes: &RangeInclusive<u64>) -> Vec<u8> {
+    [&FENCE[..], &hashes.start().to_be_bytes()].concat()
+}
+
+pub(super) fn fence(store: &Store, hashes: &RangeInclusive<u64>) -> Stamp {
+    let decode = |mut summary: Bytes| {
+        Some(Stamp {
+            epoch: Epoch(summary.try_get_u32_le().ok()?),
+            sequence: summary.try_get_u64_le().ok()?,
+        })
+    };
+    store.get(RECORDS, &fence_key(hashes)).and_then(|slot| decode(slot.summary)).unwrap_or_default()
+}
+
+pub(super) fn fence_item(hashes: &RangeInclusive<u64>, at: Stamp) -> Item {
+    let summary = [&at.epoch.0.to_le_bytes()[..], &at.sequence.to_le_bytes()].concat();
+    Item { key: fence_key(hashes).into(), summary: summary.into(), value: Some(Bytes::new()) }
+}

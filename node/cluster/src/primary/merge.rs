@@ -1,0 +1,173 @@
+//! Making the in-sync members equal at the start of a term.
+//!
+//! They can differ by batches that were never acknowledged, and by entries that a drive has lost.
+//! Neither can be told from the other, so the highest stamp wins.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use scree_protocol::{DriveId, Fault, Stamp};
+use scree_store::{Item, Label, Urgency};
+
+use super::Term;
+use super::compare::{COPIES_AT_ONCE, Comparison, Difference};
+use crate::call::{Answer, Call};
+use crate::member::requests::{self, Requests};
+use crate::member::{Member, tables};
+
+/// Gives `requests` back with those of the batches that now count, and without those undone.
+pub(super) async fn run(
+    member: &Member,
+    term: &Term,
+    intact: Vec<DriveId>,
+    requests: Requests,
+) -> Result<Requests, Fault> {
+    let (merge, members) =
+        (Merge { member, term, intact, requests: RefCell::new(requests) }, term.members());
+    // After a crash the last few batches are all that differs, which saves a scan of every index.
+    merge.spread_all(merge.recent_differences().await?).await?;
+    let joined = try_join_all(members.iter().map(|drive| term.join(member, *drive))).await?;
+    if joined.iter().any(|(digest, _)| *digest != joined[0].0) {
+        let (mut comparison, mut differences) =
+            (Comparison::new(member, term, members), Vec::new());
+        while let Some(difference) = comparison.next().await? {
+            differences.push(difference);
+        }
+        merge.spread_all(differences).await?;
+    }
+    Ok(merge.requests.into_inner())
+}
+
+struct Merge<'a> {
+    member: &'a Member,
+    term: &'a Term,
+    /// Members that have not lost an entry they acknowledged.
+    intact: Vec<DriveId>,
+    requests: RefCell<Requests>,
+}
+
+impl Merge<'_> {
+    async fn recent_differences(&self) -> Result<Vec<Difference>, Fault> {
+        let (router, span, mut keys) = (&self.member.router, &self.term.span, BTreeSet::new());
+        for drive in self.term.members() {
+            let Answer::Keys(recent) = router.call(drive, Call::Recent(span.clone())).await? else {
+                return Err(Fault::Interrupted);
+            };
+            keys.extend(recent);
+        }
+        let keys = Vec::from_iter(keys);
+        let mut all: Vec<_> =
+            keys.iter().map(|key| Difference { key: key.clone(), versions: Vec::new() }).collect();
+        for drive in self.term.members() {
+            let Answer::Found(versions) = router
+                .call(drive, Call::Lookup { pool: span.group.pool, keys: keys.clone() })
+                .await?
+            else {
+                return Err(Fault::Interrupted);
+            };
+            all.iter_mut()
+                .zip(versions)
+                .for_each(|(key, version)| key.versions.push((drive, version)));
+        }
+        all.retain(|key| key.versions.iter().any(|(_, version)| *version != key.versions[0].1));
+        Ok(all)
+    }
+
+    async fn spread_all(&self, differences: Vec<Difference>) -> Result<(), Fault> {
+        // Keys with one hash and stamp came in one batch, and must travel as one.
+        let mut batches = BTreeMap::<_, Vec<Difference>>::new();
+        for difference in differences {
+            if let Some(newest) = difference.newest_below(None) {
+                batches.entry((newest.hash, newest.stamp)).or_default().push(difference);
+            }
+        }
+        let spread =
+            async |((hash, stamp), keys): (_, Vec<_>)| self.spread(hash, stamp, &keys).await;
+        stream::iter(batches).map(Ok).try_for_each_concurrent(COPIES_AT_ONCE, spread).await
+    }
+
+    async fn spread(&self, hash: u64, stamp: Stamp, keys: &[Difference]) -> Result<(), Fault> {
+        let (mut items, mut note) = (Vec::new(), Bytes::new());
+        for key in keys {
+            let (item, its_note) = self.fetch(key, stamp).await?.unzip();
+            note = its_note.filter(|note| !note.is_empty()).unwrap_or(note);
+            items.push(item);
+        }
+        let lacks = |drive: &DriveId| keys.iter().any(|key| !key.holders(stamp).contains(drive));
+        if items.contains(&None) && self.intact.iter().any(lacks) {
+            return self.undo(hash, stamp, keys.iter().zip(items).collect()).await;
+        }
+        let items =
+            keys.iter().zip(items).map(|(key, item)| item.unwrap_or_else(|| key.unreadable(stamp)));
+        let lacking: Vec<_> = self.term.members().into_iter().filter(lacks).collect();
+        // The request travels with its batch, so that whoever has one has the other.
+        requests::from_note(&note)
+            .into_iter()
+            .for_each(|id| self.requests.borrow_mut().record(id, stamp));
+        self.write(&lacking, hash, stamp, note, items.collect()).await
+    }
+
+    /// A batch that an intact member lacks was never acknowledged. If it cannot be read either,
+    /// it must not hide the versions before it: those are written again, above it.
+    async fn undo(
+        &self,
+        hash: u64,
+        stamp: Stamp,
+        mut keys: Vec<(&Difference, Option<Item>)>,
+    ) -> Result<(), Fault> {
+        // If this term fails too, no member may still remember the batch as applied.
+        let (span, epoch, members) = (&self.term.span, self.term.epoch, self.term.members());
+        for drive in &members {
+            let (span, in_sync, requests) =
+                (span.clone(), members.clone(), Requests::lost_until(epoch));
+            self.member
+                .router
+                .call(*drive, Call::Activate { span, epoch, in_sync, requests, equal: false })
+                .await?;
+        }
+        // The unreadable keys go last, so that after a crash the next merge decides the same.
+        keys.sort_by_key(|(_, item)| item.is_none());
+        for (key, _) in keys {
+            let item = match key.newest_below(Some(stamp)) {
+                Some(before) => self
+                    .fetch(key, before.stamp)
+                    .await?
+                    .map_or_else(|| key.unreadable(before.stamp), |(item, _)| item),
+                None => Item { key: key.key.clone(), summary: Bytes::new(), value: None },
+            };
+            self.write(&members, hash, self.term.next_stamp(), Bytes::new(), vec![item]).await?;
+        }
+        self.requests.borrow_mut().withdraw(stamp);
+        Ok(())
+    }
+
+    /// `None` if it is damaged wherever it is.
+    async fn fetch(&self, key: &Difference, stamp: Stamp) -> Result<Option<(Item, Bytes)>, Fault> {
+        match self
+            .member
+            .fetch_from(&key.holders(stamp), self.term.span.group.pool, &key.key, stamp)
+            .await
+        {
+            Err(Fault::Corrupt) => Ok(None),
+            fetched => fetched.map(Some),
+        }
+    }
+
+    async fn write(
+        &self,
+        drives: &[DriveId],
+        hash: u64,
+        stamp: Stamp,
+        note: Bytes,
+        items: Vec<Item>,
+    ) -> Result<(), Fault> {
+        let label = Label { table: tables::records(self.term.span.group.pool), hash, stamp };
+        let entry = scree_store::Entry { label, note, items };
+        let sends =
+            drives.iter().map(|drive| self.term.send(self.member, *drive, &entry, Urgency::Vital));
+        try_join_all(sends).await.map(drop)
+    }
+}

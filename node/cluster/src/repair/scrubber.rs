@@ -1,0 +1,93 @@
+//! When to scrub: on request, on a schedule, and when a drive has found damage by itself.
+
+use std::rc::Rc;
+use std::time::{Duration, SystemTime};
+
+use futures_util::future::join_all;
+use scree_io::{now, sleep, wall_clock};
+use scree_protocol::{DriveId, Map, MapView};
+
+use crate::call::{Answer, Call};
+use crate::node::router::Router;
+use crate::{ScrubReport, WorkKind};
+
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+
+/// A drive whose damage cannot be mended asks again at once, so each such scrub is followed by
+/// a pause of this much, and ten times its own length.
+const PAUSE_MIN: Duration = Duration::from_secs(10);
+
+pub(crate) fn seconds_since_1970() -> u64 {
+    wall_clock().duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_secs())
+}
+
+pub(crate) async fn run(router: Rc<Router>) {
+    let (board, mut paused_until) = (router.board(), now());
+    loop {
+        sleep(LOOK_INTERVAL).await;
+        let MapView::Known(map) = router.map_view() else { continue };
+        let overdue = seconds_since_1970().abs_diff(map.scrubbed_at)
+            >= router.settings().scrub_interval.as_secs();
+        let may_start = now() >= paused_until && board.has_started();
+        let (wish, mut drives) = (
+            board.scrub_wish(),
+            map.members().filter(|drive| map.is_up(*drive)).collect::<Vec<_>>(),
+        );
+        let whole = wish.is_some() || overdue && may_start;
+        drives.retain(|drive| whole || may_start && board.needs_scrub(map.drive(*drive).uuid));
+        if drives.is_empty() {
+            continue;
+        }
+        let began = now();
+        let report = scrub(&router, &map, &drives, wish.is_some()).await;
+        if whole {
+            let at = seconds_since_1970();
+            // If the map cannot be saved, the scrub is only repeated early.
+            let _ = (router.inbox.edit(move |map| {
+                map.scrubbed_at = at;
+                Ok(())
+            }))
+            .await;
+        }
+        board.note_scrub(wish, report);
+        paused_until =
+            now() + PAUSE_MIN.min(router.settings().scrub_interval) + 10 * (now() - began);
+    }
+}
+
+async fn scrub(router: &Router, map: &Map, drives: &[DriveId], on_request: bool) -> ScrubReport {
+    let board = router.board();
+    let usages = board.usages();
+    let total = drives
+        .iter()
+        .filter_map(|drive| usages.get(&map.drive(*drive).uuid))
+        .map(|usage| usage.used_bytes)
+        .sum();
+    board.begin_work(WorkKind::Scrub, total, now());
+    let mut answers = join_all(
+        drives.iter().map(|drive| router.call(*drive, Call::Scrub { scrubbers: drives.len() })),
+    )
+    .await;
+
+    board.ask_for_pass(false);
+    let wish = board.pass_wishes();
+    let whole = loop {
+        match board.pass_outcome(wish) {
+            Some(whole) => break whole,
+            None => sleep(LOOK_INTERVAL / 5).await,
+        }
+    };
+    // Without a second copy nothing replaces a lost record, so only an operator may give it up.
+    let repaired = whole && (on_request || map.pools[0].copies() > 1);
+    let scrubbed = drives.iter().zip(&answers).filter(|(_, answer)| answer.is_ok());
+    let finished =
+        join_all(scrubbed.map(|(drive, _)| router.call(*drive, Call::FinishScrub { repaired })))
+            .await;
+    answers.extend(finished);
+    board.end_work(WorkKind::Scrub);
+    let lost = ScrubReport { checked_bytes: 0, found: 0, lost: board.chunks().lost };
+    answers.into_iter().fold(lost, |all, answer| match answer {
+        Ok(Answer::Scrubbed(report)) => all + report,
+        _ => all,
+    })
+}
