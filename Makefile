@@ -22,7 +22,8 @@ test: $(UNDER_TEST) $(VENV)/.installed
 	$(VENV)/bin/pytest $(ARGS)
 
 soak: build-tools
-	SCREE_SEEDS=10000 cargo test --release --locked -p scree-store -p scree-cluster --test 'model*'
+	SCREE_SEEDS=100000 cargo test --release --locked -p scree-store --test model
+	SCREE_SEEDS=2500 cargo test --release --locked -p scree-cluster --test cluster model::
 
 lint: build-tools $(VENV)/.installed
 	@.ci/install lint

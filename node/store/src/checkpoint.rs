@@ -81,6 +81,7 @@ async fn write_parts(shared: &Shared) -> Result<(), WriteError> {
             && segment.state == State::Sealed
             && segment.staged == 0
             && !segment.quarantined
+            && !shared.index.borrow().ledgers[number as usize].doomed
         {
             covered.put_u32_le(number);
             covered.put_u32_le(segment.filled);

@@ -93,7 +93,7 @@ async fn work(shared: &Shared, zeal: Zeal, round_due: bool) -> Result<bool, Writ
         if index.ledgers.iter().any(|ledger| ledger.doomed) {
             return Ok(false);
         }
-        index.bare_below = index.begun;
+        (index.bare_below, index.erasing) = (index.begun, false);
     }
     if round_due { begin_round(shared).await } else { Ok(false) }
 }

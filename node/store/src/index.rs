@@ -52,6 +52,8 @@ pub(crate) struct Index {
     pub begun: u32,
     /// A tombstone of an earlier round hides nothing that is still on this drive.
     pub bare_below: u32,
+    /// A tombstone has been erased since there last was no doomed segment.
+    pub erasing: bool,
     /// Tombstones added since the last round began.
     pub new_tombstones: usize,
     /// Since the last checkpoint began.
@@ -116,6 +118,7 @@ impl Index {
             round: 0,
             begun: 0,
             bare_below: 0,
+            erasing: false,
             new_tombstones: 0,
             changes: 0,
             packed: Vec::new(),
@@ -134,7 +137,10 @@ impl Index {
         self.changes += 1;
         self.packed.clear();
         if !wins {
-            self.ledgers[slot.location.segment as usize].spotless &= !slot.live;
+            let ledger = &mut self.ledgers[slot.location.segment as usize];
+            ledger.spotless &= !slot.live;
+            // It may have been erased while it was being moved.
+            ledger.doomed |= self.erasing && old.is_none() && !slot.live;
             if let Some(mut tombstone) = old.filter(|old| slot.live && !old.live) {
                 // It has one more version to hide.
                 tombstone.round = self.round;

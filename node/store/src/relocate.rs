@@ -40,6 +40,7 @@ impl Survivors {
 }
 
 pub(crate) async fn empty(shared: &Shared, number: u32) -> Result<(), WriteError> {
+    shared.index.borrow_mut().ledgers[number as usize].doomed = true;
     let outcome = move_items(shared, number).await;
     let left = shared.index.borrow().ledgers[number as usize].live;
     if left > 0 {
@@ -94,7 +95,12 @@ async fn move_items(shared: &Shared, number: u32) -> Result<(), WriteError> {
             }
         }
     }
-    move_batch(shared, &pin, stream.aged(), batch).await
+    if batch.is_empty() {
+        return Ok(());
+    }
+    move_batch(shared, &pin, stream.aged(), batch).await?;
+    // Confirms the copies before the originals go, so that rot in them cannot pass for a torn write.
+    shared.append(stream.aged(), &Entry::default(), Urgency::Vital, None).await.map(drop)
 }
 
 async fn move_batch(

@@ -146,6 +146,22 @@ impl Store {
         allowed
     }
 
+    /// Forgets a bare tombstone, and has the cleaner remove it from the drive. Until that is done,
+    /// a restart may bring it back, above any lower stamp that has been written for its key since.
+    pub fn erase(&self, table: Table, key: &[u8]) {
+        // A checkpoint that is being written would cover the segment and leave the tombstone out.
+        if let (Some(slot), Ok(_)) = (self.get(table, key), self.shared.checkpointing.try_lock())
+            && self.forget(table, key)
+        {
+            let index = &mut *self.shared.index.borrow_mut();
+            (index.ledgers[slot.location.segment as usize].doomed, index.erasing) = (true, true);
+        }
+    }
+
+    pub fn is_erasing(&self) -> bool {
+        self.shared.index.borrow().erasing
+    }
+
     /// Whether this is a tombstone that hides nothing which is still on the drive.
     pub fn is_bare<S>(&self, slot: &Slot<S>) -> bool {
         !slot.live && slot.round < self.shared.index.borrow().bare_below

@@ -239,8 +239,9 @@ fn a_scrub_mends_superblocks_headers_summaries_and_the_checkpoint() {
         store.checkpoint().await.unwrap();
         let (superblock, header, summary) = (&before[1], &before[3], before.last().unwrap());
         let part = drive.written()[before.len() + 2].clone();
-        [superblock.start + 20, header.start + 9, summary.end - 3, part.start + 20]
-            .map(|at| drive.flip_bit(at));
+        for at in [superblock.start + 20, header.start + 9, summary.end - 3, part.start + 20] {
+            drive.flip_bit(at);
+        }
         assert_eq!(store.finish_scrub().await, Ok(4));
         assert_eq!(store.finish_scrub().await, Ok(0));
         assert!(has(&reopen(store, &drive).await, 1));

@@ -71,6 +71,10 @@ impl Member {
         if replica.joined.get() > Some(epoch) || replica.standing.get().epoch > epoch {
             return Err(Fault::StaleEpoch);
         }
+        if replica.emptied.get() && self.store.is_erasing() {
+            // Its old tombstones would outrank the records that it is about to be given.
+            return Err(Fault::NotServing);
+        }
         replica.joined.set(Some(epoch));
         replica.emptied.set(false);
         let _settled = replica.writes.write().await;

@@ -32,7 +32,7 @@ impl Member {
             for (index, tombstones) in bare {
                 let group = GroupId { pool: PoolId::DEFAULT, index };
                 if self.has_given_up(group) {
-                    self.forget(&tombstones);
+                    tombstones.iter().for_each(|(key, _)| self.store.erase(tables::RECORDS, key));
                 } else {
                     // Tried again at the next turn.
                     let _ = self.purge(group, tombstones).await;

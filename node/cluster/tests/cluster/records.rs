@@ -1,12 +1,10 @@
 //! What a client sees of batches, listings, chunks and missing drives.
 
-mod common;
-
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use crate::common::{Machine, content, get_object, put_object};
 use bytes::Bytes;
-use common::{Machine, content, get_object, put_object};
 use scree_client::{
     After, Batch, Change, Client, Error, Expect, ListQuery, Listed, Name, PoolId, Record, Scope,
 };

@@ -1,18 +1,14 @@
 //! A whole node against a model, under crashes, power cuts, failing drives and rot.
 
-#[path = "../common/mod.rs"]
-mod common;
-mod workload;
-
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use common::{Machine, Running};
+use crate::common::{Machine, Running};
+use crate::workload::Model;
 use scree_cluster::{Coding, Health, Role};
 use scree_io::sim::{self, Faults, SimDrive, below, one_in};
 use scree_io::{DriveSource, sleep};
-use workload::Model;
 
 const DRIVE_BYTES: usize = 5 << 20;
 

@@ -83,6 +83,7 @@ impl Running {
     }
 
     pub async fn scrub(&self) {
+        self.wait_until(|status| status.ready).await;
         let wish = self.admin().scrub().await.unwrap();
         self.wait_until(|status| status.scrubs_finished >= wish).await;
     }

@@ -1,0 +1,7 @@
+//! A whole node on simulated drives.
+
+mod common;
+mod model;
+mod records;
+mod upkeep;
+mod workload;

@@ -1,0 +1,229 @@
+//! Space coming back, repair, and changes to drives and pools.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::common::{Machine, Running, content, get_object, put_object, read_chunks, write_chunk};
+use bytes::Bytes;
+use scree_client::{Batch, Change, Error, Name, Record};
+use scree_cluster::{DriveState, Health, PieceState, Role, Status};
+use scree_io::sim::{self, Faults, SimDrive, below};
+use scree_io::sleep;
+
+const OBJECTS: u64 = 40;
+const LEN: usize = 140_000;
+
+async fn filled(machine: &Machine) -> Running {
+    let running = machine.start().await;
+    (running.with_client(async |client| {
+        for n in 0..OBJECTS {
+            put_object(&client, &n.to_string(), &content(n, LEN)).await.unwrap();
+        }
+    }))
+    .await;
+    sleep(Duration::from_secs(1)).await;
+    running
+}
+
+async fn assert_all_read(running: &Running) {
+    (running.with_client(async |client| {
+        for n in 0..OBJECTS {
+            assert!(get_object(&client, &n.to_string()).await.unwrap() == content(n, LEN));
+        }
+    }))
+    .await;
+}
+
+fn used(status: &Status) -> u64 {
+    status.drives.iter().map(|drive| drive.used_bytes).sum()
+}
+
+async fn at_rest(running: &Running) -> Status {
+    sleep(Duration::from_secs(10)).await;
+    running.wait_until(|status| status.health == Health::Ok && status.work.is_empty()).await;
+    running.node.status()
+}
+
+fn batch(locator: &'static str, change: Change) -> Batch {
+    Batch { locator: locator.into(), conditions: vec![], changes: vec![change] }
+}
+
+#[test]
+fn a_reader_keeps_its_chunks_and_their_space_returns_after_it() {
+    sim::run(0, async {
+        let running = Machine::new(6, 6 << 20, 2).await.start().await;
+        let (client, name) = (running.client(), Name::new(1, ""));
+        put_object(&client, "l", &content(1, LEN)).await.unwrap();
+        let (_, record, hold) = client.get_held(&"l".into(), &name).await.unwrap().unwrap();
+        client.commit(batch("l", Change::Delete(name))).await.unwrap();
+        // Ten times what the drives hold.
+        for n in 0..1_000 {
+            put_object(&client, "other", &content(n, LEN)).await.unwrap();
+        }
+        let before = used(&at_rest(&running).await);
+        assert!(
+            read_chunks(&client, hold, record.chunks, 0..LEN as u64).await.unwrap()
+                == content(1, LEN)
+        );
+        assert!(used(&at_rest(&running).await) + LEN as u64 <= before && before < 4 * LEN as u64);
+    });
+}
+
+#[test]
+fn a_crashed_upload_is_swept_and_its_late_commit_refused() {
+    sim::run(0, async {
+        let machine = Machine::new(6, 6 << 20, 2).await;
+        let running = machine.start().await;
+        let (run, hold) = running
+            .with_client(async |client| {
+                write_chunk(&client, &"l".into(), &content(1, LEN)).await.unwrap()
+            })
+            .await;
+        assert!(used(&at_rest(&running).await) > LEN as u64, "an upload in progress is left alone");
+        std::mem::forget(hold);
+        running.process.kill();
+
+        let running = machine.start().await;
+        assert!(used(&at_rest(&running).await) < LEN as u64 / 4);
+        let put = Change::Put(Name::new(1, ""), Record { chunks: vec![run], ..Record::default() });
+        assert_eq!(running.client().commit(batch("l", put)).await, Err(Error::Expired));
+    });
+}
+
+#[test]
+fn nothing_is_swept_for_being_unreadable() {
+    sim::for_seeds(20, |seed| {
+        sim::run(seed, async {
+            let machine = Machine::new(1, 16 << 20, 2).await;
+            filled(&machine).await.process.kill();
+            machine.drives[0].set_faults(Faults { read_error: 3, ..Faults::default() });
+            let running = machine.start().await;
+            sleep(Duration::from_secs(30)).await;
+            running.process.kill();
+            machine.drives[0].set_faults(Faults::default());
+            assert_all_read(&machine.start().await).await;
+        });
+    });
+}
+
+#[test]
+fn a_read_mends_what_it_finds_damaged() {
+    sim::run(0, async {
+        let machine = Machine::new(6, 8 << 20, 2).await;
+        let running = filled(&machine).await;
+        let needle = &content(3, LEN)[..64];
+        let (drive, at) = (machine.drives.iter())
+            .find_map(|drive| {
+                Some((
+                    drive,
+                    drive.contents(0..8 << 20).windows(64).position(|bytes| bytes == needle)?,
+                ))
+            })
+            .unwrap();
+        drive.flip_bit(at as u64);
+        assert_all_read(&running).await;
+        assert_eq!(
+            at_rest(&running).await.drives.iter().map(|drive| drive.bad_reads).sum::<u64>().min(1),
+            1
+        );
+        let location =
+            running.admin().locate(&Bytes::from("3"), &Name::new(1, "")).await.unwrap().unwrap();
+        let pieces = location.copies.iter().chain(&location.chunks[0].fragments);
+        assert_eq!(pieces.map(|piece| piece.state).collect::<Vec<_>>(), [PieceState::Ok; 9]);
+    });
+}
+
+#[test]
+fn after_a_scrub_of_two_rotten_drives_two_others_may_go() {
+    sim::for_seeds(20, |seed| {
+        sim::run(seed, async move {
+            let machine = Machine::new(6, 8 << 20, 2).await;
+            let mut running = filled(&machine).await;
+            for drive in &machine.drives[..2] {
+                (0..300).for_each(|_| drive.flip_bit(4096 + below(3 << 20)));
+            }
+            if seed % 2 == 0 {
+                running.process.kill();
+                running = machine.start().await;
+            }
+            if seed % 4 < 2 {
+                assert_all_read(&running).await;
+            }
+            running.scrub().await;
+            assert_eq!(running.node.status().health, Health::Ok);
+            running.process.kill();
+            machine.drives[2..4].iter().for_each(|drive| drive.set_attached(false));
+            assert_all_read(&machine.start().await).await;
+        });
+    });
+}
+
+#[test]
+fn a_lost_drive_is_rebuilt_on_the_rest() {
+    // With seven there is a spare for each position; with six the stripes narrow to 3+2.
+    for count in [7, 6] {
+        sim::run(0, async move {
+            let machine = Machine::new(count, 8 << 20, 4).await;
+            let running = filled(&machine).await;
+            machine.drives[0].set_attached(false);
+            running.wait_until(|status| status.chunks.degraded > 0).await;
+            running
+                .wait_until(|status| status.chunks.degraded == 0 && status.groups.degraded == 0)
+                .await;
+            assert_eq!(running.node.status().health == Health::Ok, count == 7);
+            // Rot that costs two more drives' fragments, since the map could not survive their removal.
+            for drive in &machine.drives[1..3] {
+                drive.set_faults(Faults { read_error: 1, ..Faults::default() });
+            }
+            assert_all_read(&running).await;
+        });
+    }
+}
+
+#[test]
+fn drives_come_and_go_and_the_coding_changes_while_serving() {
+    sim::run(0, async {
+        let mut machine = Machine::new(6, 8 << 20, 6).await;
+        let running = filled(&machine).await;
+        let (admin, before) = (running.admin(), at_rest(&running).await);
+        let refusal = admin.drain_drive("drive0").await.unwrap_err().to_string();
+        assert!(refusal.contains("needs 6 drives, and would have 5"), "{refusal}");
+        let refusal =
+            admin.set_pool("default", "1+5".parse().ok(), None).await.unwrap_err().to_string();
+        assert!(refusal.contains("would have to hold 7 MiB, and can hold 5 MiB"), "{refusal}");
+
+        let new = SimDrive::new("new", 8 << 20);
+        machine.drives.push(new.clone());
+        admin.format_drive(Arc::new(new.clone())).await.unwrap();
+        admin.add_drive(Arc::new(new), None, None).await.unwrap();
+        let after = at_rest(&running).await;
+        assert!(used(&after).abs_diff(used(&before)) < used(&before) / 50);
+        assert!(after.drives[6].used_bytes.abs_diff(used(&after) / 7) < used(&after) / 30);
+
+        admin.drain_drive("drive0").await.unwrap();
+        running
+            .wait_until(|status| {
+                status.drives.iter().any(|drive| drive.state == DriveState::Drained)
+            })
+            .await;
+        admin.set_pool("default", "2+1".parse().ok(), None).await.unwrap();
+        at_rest(&running).await;
+        let location = admin.locate(&Bytes::from("3"), &Name::new(1, "")).await.unwrap().unwrap();
+        assert_eq!(
+            (
+                &*location.chunks[0].coding,
+                location.chunks[0].fragments.len(),
+                location.copies.len()
+            ),
+            ("2+1", 3, 2)
+        );
+        running.process.kill();
+
+        machine.drives.remove(0);
+        let running = machine.start().await;
+        assert!(
+            at_rest(&running).await.drives.iter().all(|drive| drive.role == Some(Role::Member))
+        );
+        assert_all_read(&running).await;
+    });
+}
