@@ -23,7 +23,7 @@ test: $(UNDER_TEST) $(VENV)/.installed
 
 soak: build-tools
 	SCREE_SEEDS=100000 cargo test --release --locked -p scree-store --test model
-	SCREE_SEEDS=2500 cargo test --release --locked -p scree-cluster --test cluster model::
+	SCREE_SEEDS=20000 cargo test --release --locked -p scree-cluster --test cluster model::
 
 lint: build-tools $(VENV)/.installed
 	@.ci/install lint

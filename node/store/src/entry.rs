@@ -29,7 +29,7 @@ const HEAD_BYTES_MAX: usize = 4 << 20;
 const DIRECT_BYTES_MIN: usize = 32 << 10;
 
 /// Opens every entry of a segment. Users cannot know it, so their data rarely even looks like one.
-fn tag(seed: u64) -> [u8; 4] {
+pub(crate) fn tag(seed: u64) -> [u8; 4] {
     ((seed >> 32) as u32 | 1).to_le_bytes()
 }
 

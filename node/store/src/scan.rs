@@ -95,8 +95,8 @@ pub(crate) async fn scan(
     while at < space.end {
         let ahead = window.from(at, LEAD_BYTES).await;
         let Some(len) = entry::head_len(seed, ahead) else {
-            let could_start = |lead| entry::head_len(seed, lead).is_some();
-            let skipped = ahead.chunks(ALIGNMENT).take_while(|lead| !could_start(*lead)).count();
+            let (tag, (leads, _)) = (entry::tag(seed), ahead.as_chunks::<ALIGNMENT>());
+            let skipped = 1 + leads[1..].iter().take_while(|lead| lead[..4] != tag).count();
             at += (skipped * ALIGNMENT) as u32;
             continue;
         };

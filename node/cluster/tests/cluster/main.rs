@@ -5,3 +5,7 @@ mod model;
 mod records;
 mod upkeep;
 mod workload;
+
+/// The simulations spend much of their time allocating.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -4,6 +4,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::oneshot;
+
 use crate::common::{Machine, Running};
 use crate::workload::Model;
 use scree_cluster::{Coding, Health, Role};
@@ -22,6 +24,8 @@ enum Weather {
     RottenTails,
     /// Drives are added, drained and lost, and the coding changes, all under power cuts.
     Changes,
+    /// Ballast keeps the drives full or nearly so. Only new data may be refused.
+    Full,
     /// No drive flushes. The model must notice.
     NoFlush,
 }
@@ -107,7 +111,12 @@ async fn verify(running: &Running, model: &Rc<Model>, must_answer: bool) {
 
 async fn simulate(weather: Weather) -> Vec<String> {
     let (count, may_fail) = [(6, 2), (6, 2), (8, 2), (3, 1), (4, 1)][below(5) as usize];
-    let mut machine = Machine::new(count, DRIVE_BYTES, below(3) as u8).await;
+    let mut machine = Machine::new(
+        count,
+        if weather == Weather::Full { 15 << 18 | 4096 } else { DRIVE_BYTES },
+        below(3) as u8,
+    )
+    .await;
     if weather != Weather::Victims {
         // Coded narrower for the loss of one victim, a chunk need not survive the other's too.
         machine.settings.rebuild_after = Duration::from_millis([300, 60_000][below(2) as usize]);
@@ -117,11 +126,11 @@ async fn simulate(weather: Weather) -> Vec<String> {
         Weather::Victims => &drives[..may_fail],
         Weather::Outages => &drives[..],
         Weather::Changes => &drives[..1],
-        Weather::RottenTails | Weather::NoFlush => &[],
+        Weather::RottenTails | Weather::Full | Weather::NoFlush => &[],
     };
-    let always_answers = matches!(weather, Weather::Victims | Weather::RottenTails);
+    let always_answers = matches!(weather, Weather::Victims | Weather::RottenTails | Weather::Full);
     let calm = Faults { ignored_flush: (weather == Weather::NoFlush).into(), ..Faults::default() };
-    let model = Rc::new(Model::new(always_answers));
+    let model = Rc::new(Model::new(always_answers, weather == Weather::Full));
 
     for _ in 0..5 {
         machine.drives.iter().for_each(|drive| drive.set_faults(calm));
@@ -131,6 +140,19 @@ async fn simulate(weather: Weather) -> Vec<String> {
         let running = machine.start().await;
         if weather == Weather::RottenTails || !one_in(4) {
             verify(&running, &model, always_answers).await;
+        }
+        if weather == Weather::Full {
+            let (model, client, (full, filled)) =
+                (model.clone(), running.client(), oneshot::channel());
+            running.process.spawn(async move {
+                model.add_ballast(&client).await;
+                let _ = full.send(());
+                model.drop_ballast(&client, 4).await;
+                model.add_ballast(&client).await;
+            });
+            if !one_in(3) {
+                filled.await.unwrap();
+            }
         }
         model.start_workers(&running);
         for _ in 0..below(6) {
@@ -165,6 +187,8 @@ async fn simulate(weather: Weather) -> Vec<String> {
     let running = machine.start().await;
     verify(&running, &model, true).await;
     if weather != Weather::NoFlush {
+        let unloader = model.clone();
+        running.with_client(async move |client| unloader.drop_ballast(&client, 1).await).await;
         running.scrub().await;
         check_convergence(&running, &model, running.node.status().groups.total as u64).await;
         verify(&running, &model, true).await;
@@ -194,6 +218,11 @@ fn rot_in_a_drives_last_entry_loses_nothing() {
 #[test]
 fn changes_to_drives_and_coding_lose_nothing() {
     holds_in(Weather::Changes);
+}
+
+#[test]
+fn full_drives_still_read_restart_and_delete() {
+    holds_in(Weather::Full);
 }
 
 #[test]

@@ -15,7 +15,7 @@ use scree_cluster::Coding;
 use scree_io::sim::{below, one_in};
 use scree_io::{SECTOR, sleep};
 
-use crate::common::{Running, content, read_chunks, write_chunk};
+use crate::common::{Running, content, put_object, read_chunks, write_chunk};
 
 const WRITERS: usize = 3;
 const KEYS: usize = 3 * WRITERS;
@@ -28,6 +28,8 @@ const TALLY: u8 = 3;
 #[derive(Default)]
 pub struct Model {
     always_answers: bool,
+    may_be_full: bool,
+    ballast: RefCell<Vec<u64>>,
     /// For each key, the versions that were sent: a length, or `None` for a delete.
     versions: RefCell<Vec<BTreeMap<u64, Option<usize>>>>,
     /// For each key, the highest version that was acknowledged or seen.
@@ -52,9 +54,9 @@ fn number_in(summary: &[u8]) -> u64 {
 }
 
 impl Model {
-    pub fn new(always_answers: bool) -> Self {
+    pub fn new(always_answers: bool, may_be_full: bool) -> Self {
         let versions = RefCell::new(vec![BTreeMap::from([(0, None)]); KEYS]);
-        Self { always_answers, versions, ..Self::default() }
+        Self { always_answers, may_be_full, versions, ..Self::default() }
     }
 
     pub fn require(&self, holds: bool, violation: impl FnOnce() -> String) {
@@ -83,13 +85,36 @@ impl Model {
                             .await
                             .map(drop),
                     };
-                    model.require(outcome.is_ok() || !model.always_answers, || {
+                    let excused = outcome == Err(Error::Full) && model.may_be_full;
+                    model.require(outcome.is_ok() || excused || !model.always_answers, || {
                         format!("{outcome:?}")
                     });
                     sleep(Duration::from_micros(below(if one_in(20) { 1_000_000 } else { 1_000 })))
                         .await;
                 }
             });
+        }
+    }
+
+    pub async fn add_ballast(&self, client: &Client) {
+        let ballast = vec![0; 200_000];
+        loop {
+            let number = self.next_number();
+            self.ballast.borrow_mut().push(number);
+            if let Err(error) = put_object(client, &format!("ballast{number}"), &ballast).await {
+                return self.require(error == Error::Full, || format!("ballast: {error}"));
+            }
+        }
+    }
+
+    /// Deletes one piece in `odds`.
+    pub async fn drop_ballast(&self, client: &Client, odds: u64) {
+        let pieces = self.ballast.borrow().clone();
+        for number in pieces.into_iter().filter(|_| one_in(odds)) {
+            let (locator, changes) =
+                (format!("ballast{number}").into(), vec![Change::Delete(Name::new(1, ""))]);
+            let deleted = client.commit(Batch { locator, conditions: vec![], changes }).await;
+            self.require(deleted.is_ok(), || format!("a deletion failed: {deleted:?}"));
         }
     }
 
