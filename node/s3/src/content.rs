@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use bytes::{Buf as _, Bytes};
-use scree_client::{ChunkReader, Client};
+use scree_client::{ChunkReader, Client, Hold};
 use scree_io::Buf;
 
 use crate::checksum::Kind;
@@ -28,12 +28,12 @@ impl From<Bytes> for Content {
 
 impl Content {
     /// `range` must lie within the object.
-    pub fn new(client: &Client, data: Data, range: Range<u64>) -> Self {
+    pub fn new(client: &Client, hold: Hold, data: Data, range: Range<u64>) -> Self {
         if data.chunks.is_empty() {
             let slice = data.inline.slice(range.start as usize..range.end as usize);
             return Self { resident_bytes: data.inline.len(), ..slice.into() };
         }
-        let reader = Box::new(client.read_chunks(data.chunks, range));
+        let reader = Box::new(client.read_chunks(hold, data.chunks, range));
         Self { ready: VecDeque::new(), reader: Some(reader), resident_bytes: 0 }
     }
 
@@ -60,9 +60,15 @@ pub struct CopySource {
 }
 
 impl CopySource {
-    pub fn new(client: &Client, data: Data, range: Range<u64>, checksum: Option<Kind>) -> Self {
+    pub fn new(
+        client: &Client,
+        hold: Hold,
+        data: Data,
+        range: Range<u64>,
+        checksum: Option<Kind>,
+    ) -> Self {
         let length = range.end - range.start;
-        Self { content: Content::new(client, data, range), length, copied: 0, checksum }
+        Self { content: Content::new(client, hold, data, range), length, copied: 0, checksum }
     }
 }
 

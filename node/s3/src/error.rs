@@ -33,7 +33,7 @@ codes! {
     EntityTooSmall 400 "Every part but the last must hold at least 5 MiB."
     IllegalLocationConstraintException 400 "The location is not this cluster's region."
     IncompleteBody 400 "The body's length is not the one declared."
-    InsufficientStorage 507 "The drives are full."
+    InsufficientStorage 507 "The pool is full. Delete objects or add a drive."
     InternalError 500 "Stored data is damaged and could not be rebuilt."
     InvalidAccessKeyId 403 "The access key is unknown."
     InvalidArgument 400 "An argument is not valid."
@@ -43,6 +43,7 @@ codes! {
     InvalidPartOrder 400 "Parts must be listed in ascending order."
     InvalidRange 416 "The range lies outside the object."
     InvalidRequest 400 "The request is not valid."
+    InvalidStorageClass 400 "No pool has this name."
     InvalidURI 400 "The path and query must be percent-encoded UTF-8."
     KeyTooLongError 400 "A key holds at most 1024 bytes."
     MalformedTrailerError 400 "The body's trailers are not those declared."
@@ -133,6 +134,10 @@ impl From<scree_client::Error> for Error {
         match error {
             Busy => Code::SlowDown.into(),
             Full => Code::InsufficientStorage.into(),
+            IndexFull => Code::InsufficientStorage
+                .because("The index is full. Delete objects, or raise the node's index_memory."),
+            Expired => Code::ServiceUnavailable
+                .because("The transfer lost its lease on the object's data. Try again."),
             Corrupt => Code::InternalError.into(),
             Conflict => Code::ConditionalRequestConflict.into(),
             TooLarge => Code::EntityTooLarge.because("The request exceeds a limit of the cluster."),

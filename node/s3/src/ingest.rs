@@ -1,7 +1,7 @@
 //! Taking content in: hashing it, and placing it in memory or in chunks.
 
 use bytes::Bytes;
-use scree_client::{Client, Permit};
+use scree_client::{Client, Hold, Permit, PoolId};
 use scree_codec::digest::{self, Algorithm};
 use scree_io::Buf;
 
@@ -44,6 +44,8 @@ pub struct Ingested {
     pub data: Data,
     pub digested: Digested,
     pub permit: Option<Permit>,
+    /// Keeps the chunks from being swept, so it must outlive the commit that lists them.
+    pub hold: Option<Hold>,
 }
 
 pub struct Ingest<'a> {
@@ -52,17 +54,29 @@ pub struct Ingest<'a> {
 }
 
 impl Ingest<'_> {
-    pub async fn object(&self, source: &mut impl Source, owner: &Bytes) -> Result<Ingested> {
+    pub async fn object(
+        &self,
+        source: &mut impl Source,
+        owner: &Bytes,
+        pool: PoolId,
+    ) -> Result<Ingested> {
+        // Content inside a record would be in the default pool.
+        let inline_max = if pool == PoolId::DEFAULT { INLINE_BYTES_MAX } else { 0 };
         match source.length() {
-            Some(length @ ..=INLINE_BYTES_MAX) => {
+            Some(length) if length <= inline_max => {
                 self.in_memory(source, length as usize, length as usize).await
             }
-            _ => Box::pin(self.in_chunks(source, owner, INLINE_BYTES_MAX)).await,
+            _ => Box::pin(self.in_chunks(source, owner, pool, inline_max)).await,
         }
     }
 
-    pub async fn part(&self, source: &mut impl Source, owner: &Bytes) -> Result<Ingested> {
-        self.in_chunks(source, owner, 0).await
+    pub async fn part(
+        &self,
+        source: &mut impl Source,
+        owner: &Bytes,
+        pool: PoolId,
+    ) -> Result<Ingested> {
+        self.in_chunks(source, owner, pool, 0).await
     }
 
     /// `charge` says how much memory the operation needs for a document of a given length.
@@ -93,7 +107,8 @@ impl Ingest<'_> {
         digests.update(inline.clone()).await;
         let digested = digests.finish().await;
         source.verify(&digested)?;
-        Ok(Ingested { data: Data { inline, chunks: Vec::new() }, digested, permit: Some(permit) })
+        let data = Data { inline, chunks: Vec::new() };
+        Ok(Ingested { data, digested, permit: Some(permit), hold: None })
     }
 
     /// Content of unknown length stays in memory if it ends within `inline_max` bytes.
@@ -101,12 +116,13 @@ impl Ingest<'_> {
         &self,
         source: &mut impl Source,
         owner: &Bytes,
+        pool: PoolId,
         inline_max: u64,
     ) -> Result<Ingested> {
         if source.length().is_some_and(|length| length > REQUEST_BYTES_MAX) {
             return Err(Code::EntityTooLarge.into());
         }
-        let mut writer = self.client.write_chunks(owner.clone());
+        let mut writer = self.client.write_chunks(owner.clone(), pool);
         let mut digests = Digests::new(self.hasher, source.wanted());
         let (mut data, mut permit) = (Data::default(), None);
         while source.has_more().await? {
@@ -125,8 +141,9 @@ impl Ingest<'_> {
         }
         let digested = digests.finish().await;
         source.verify(&digested)?;
-        data.chunks.extend(Some(writer.finish().await?).filter(|run| run.len > 0));
-        Ok(Ingested { data, digested, permit })
+        let (run, hold) = writer.finish().await?;
+        data.chunks.extend(Some(run).filter(|run| run.len > 0));
+        Ok(Ingested { data, digested, permit, hold: Some(hold) })
     }
 }
 

@@ -9,6 +9,7 @@ mod auth;
 mod body;
 mod buckets;
 mod checksum;
+mod class;
 mod conditions;
 mod content;
 mod dates;
@@ -19,6 +20,7 @@ mod ingest;
 mod metadata;
 mod metrics;
 mod operations;
+mod operator;
 mod route;
 mod server;
 mod stored;
@@ -28,6 +30,7 @@ mod xml;
 use std::time::Duration;
 
 pub use metrics::Metrics;
+pub use operator::{OperatorError, object_record, set_bucket_pool};
 pub use server::serve;
 
 /// Not `Debug`, which keeps the secret key out of logs.

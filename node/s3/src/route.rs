@@ -160,17 +160,17 @@ impl Operation {
             "metadata-directive" => self == CopyObject,
             // No object has tags, so copying them and replacing them with none are the same.
             "tagging-directive" => self == CopyObject && matches!(value, "COPY" | "REPLACE"),
+            "storage-class" => describes || value == "STANDARD",
             "copy-source-range" => self == UploadPartCopy,
             "copy-source"
             | "copy-source-if-match"
             | "copy-source-if-none-match"
             | "copy-source-if-modified-since"
             | "copy-source-if-unmodified-since" => matches!(self, CopyObject | UploadPartCopy),
-            // These ask for what is the case anyway, with one owner and one class of storage.
+            // These ask for what is the case anyway, with one owner.
             "acl" => matches!(value, "private" | "bucket-owner-full-control"),
             "object-ownership" => value == "BucketOwnerEnforced",
             "bucket-object-lock-enabled" => value.eq_ignore_ascii_case("false"),
-            "storage-class" => value == "STANDARD",
             _ => describes && name.starts_with("meta-"),
         }
     }

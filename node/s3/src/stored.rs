@@ -1,11 +1,12 @@
 //! The records that S3 keeps. docs/s3.md describes their format; changing a field changes it.
 
 use bytes::Bytes;
-use scree_client::{ChunkRun, Name, Record};
+use scree_client::{ChunkRun, Name, PoolId, Record};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::checksum::{Checksum, Scheme};
+use crate::class::Class;
 use crate::error::{Code, Result};
 use crate::metadata::Metadata;
 use crate::text::{from_hex, hex, push_hex};
@@ -75,6 +76,8 @@ pub struct Bucket {
     pub id: BucketId,
     pub created_ms: u64,
     pub state: BucketState,
+    /// Where new objects of the standard class go.
+    pub pool: PoolId,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -95,6 +98,7 @@ pub struct Summary {
     pub md5: [u8; 16],
     /// Zero unless the object was uploaded in parts.
     pub parts: u16,
+    pub class: Class,
 }
 
 impl Summary {
@@ -128,6 +132,14 @@ pub struct Attributes {
 pub struct Data {
     pub inline: Bytes,
     pub chunks: Vec<ChunkRun>,
+}
+
+impl Data {
+    /// Records are in the default pool, and so is content inside them.
+    pub fn is_in(&self, pool: PoolId) -> bool {
+        (self.inline.is_empty() || pool == PoolId::DEFAULT)
+            && self.chunks.iter().all(|run| run.pool == pool)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -202,6 +214,9 @@ impl UploadId {
 pub struct Upload {
     pub initiated_ms: u64,
     pub scheme: Option<Scheme>,
+    pub class: Class,
+    /// Settled at the start, so that all parts are in one pool.
+    pub pool: PoolId,
 }
 
 /// A part's summary. Its content is always in chunks.
@@ -220,7 +235,7 @@ mod tests {
     use crate::checksum::Kind;
 
     fn golden() -> Record {
-        let summary = [&[1, 2, 0xe8, 7][..], &[9; 16], &[0]].concat();
+        let summary = [&[1, 2, 0xe8, 7][..], &[9; 16], &[0, 1, 3]].concat();
         let value = b"\x01\x01\x07expires\x010\x01\x01\x04\xde\xad\xbe\xef\x00\x00hi";
         Record { summary: summary.into(), chunks: Vec::new(), value: Bytes::from_static(value) }
     }
@@ -228,7 +243,9 @@ mod tests {
     #[test]
     fn version_one_reads_and_writes_the_same_bytes() {
         let object = Object::from_record(golden()).unwrap();
-        assert_eq!(object.summary, Summary { size: 2, modified_ms: 1000, md5: [9; 16], parts: 0 });
+        let class = Class::Pool(PoolId(3));
+        let summary = Summary { size: 2, modified_ms: 1000, md5: [9; 16], parts: 0, class };
+        assert_eq!(object.summary, summary);
         assert_eq!(object.attributes.checksum.as_ref().unwrap().kind.names().name, "CRC32C");
         assert_eq!(object.data.inline, "hi");
         assert_eq!(object.to_record(), golden());

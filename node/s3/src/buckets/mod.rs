@@ -11,7 +11,9 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use scree_client::{Batch, Change, Client, Expect, ListQuery, Listed, Name, Record, Scope, Stamp};
+use scree_client::{
+    Batch, Change, Client, Expect, ListQuery, Listed, Name, PoolId, Record, Scope, Stamp,
+};
 use scree_io::{now, sleep};
 
 use crate::dates;
@@ -26,7 +28,7 @@ const ATTEMPTS_MAX: usize = 16;
 
 pub struct Buckets {
     client: Client,
-    leases: RefCell<BTreeMap<String, (BucketId, Instant)>>,
+    leases: RefCell<BTreeMap<String, (Bucket, Instant)>>,
 }
 
 impl Buckets {
@@ -34,8 +36,12 @@ impl Buckets {
         Self { client, leases: RefCell::default() }
     }
 
-    fn leased(&self, name: &str) -> Option<BucketId> {
-        self.leases.borrow().get(name).filter(|(_, until)| now() < *until).map(|(id, _)| *id)
+    fn leased(&self, name: &str) -> Option<Bucket> {
+        self.leases
+            .borrow()
+            .get(name)
+            .filter(|(_, until)| now() < *until)
+            .map(|(bucket, _)| *bucket)
     }
 
     async fn read(&self, name: &str) -> Result<Option<(Stamp, Bucket)>> {
@@ -57,7 +63,7 @@ impl Buckets {
             if leases.len() >= LEASES_MAX {
                 leases.clear();
             }
-            leases.insert(name.to_owned(), (bucket.id, until));
+            leases.insert(name.to_owned(), (bucket, until));
         }
         Ok(Some((stamp, bucket)))
     }
@@ -80,10 +86,10 @@ impl Buckets {
     }
 
     /// A marked bucket still exists: its deletion may fail, or may have crashed.
-    pub async fn find(&self, name: &str) -> Result<BucketId> {
+    pub async fn find(&self, name: &str) -> Result<Bucket> {
         match self.leased(name) {
-            Some(id) => Ok(id),
-            None => Ok(Box::pin(self.read(name)).await?.ok_or(Code::NoSuchBucket)?.1.id),
+            Some(bucket) => Ok(bucket),
+            None => Ok(Box::pin(self.read(name)).await?.ok_or(Code::NoSuchBucket)?.1),
         }
     }
 
@@ -103,7 +109,8 @@ impl Buckets {
 
     /// Must follow every commit that adds a record to a bucket, before it is acknowledged.
     pub async fn confirm(&self, name: &str, id: BucketId, locator: &Bytes) -> Result<()> {
-        if self.leased(name) == Some(id) || Box::pin(self.keep(name)).await? == Some(id) {
+        let leased = self.leased(name).map(|bucket| bucket.id);
+        if leased == Some(id) || Box::pin(self.keep(name)).await? == Some(id) {
             return Ok(());
         }
         // An id is never used again, so nothing can reach these records. Failure only wastes space.
@@ -127,6 +134,7 @@ impl Buckets {
             id: BucketId::random(),
             created_ms: dates::now_ms(),
             state: BucketState::Live,
+            pool: PoolId::DEFAULT,
         };
         for _ in 0..ATTEMPTS_MAX {
             if self.swap(name, Expect::Absent, Some(bucket)).await? {
@@ -135,6 +143,18 @@ impl Buckets {
                 return Ok(false);
             }
             self.finish_deletion(name).await?;
+        }
+        Err(Code::OperationAborted.into())
+    }
+
+    /// Returns once no core trusts the old record.
+    pub async fn set_pool(&self, name: &str, pool: PoolId) -> Result<()> {
+        for _ in 0..ATTEMPTS_MAX {
+            let (stamp, bucket) = self.read(name).await?.ok_or(Code::NoSuchBucket)?;
+            if self.swap(name, Expect::At(stamp), Some(Bucket { pool, ..bucket })).await? {
+                sleep(LEASE_WAIT).await;
+                return Ok(());
+            }
         }
         Err(Code::OperationAborted.into())
     }

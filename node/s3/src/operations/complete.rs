@@ -169,12 +169,13 @@ impl Completion<'_> {
             );
         }
 
-        let (modified_ms, md5) = (dates::now_ms(), self.md5);
+        let opened: Upload = stored::decode(&upload.summary)?;
+        let (modified_ms, md5, class) = (dates::now_ms(), self.md5, opened.class);
         let object = Object {
-            summary: Summary { size, modified_ms, md5, parts: parts.len() as u16 },
+            summary: Summary { size, modified_ms, md5, parts: parts.len() as u16, class },
             attributes: Attributes {
                 metadata: stored::decode(&upload.value)?,
-                checksum: self.checksum(stored::decode(&upload.summary)?, &parts)?,
+                checksum: self.checksum(opened, &parts)?,
                 upload: Some(self.id),
             },
             data,

@@ -3,13 +3,14 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use scree_client::{Change, Expect, Stamp};
+use scree_client::{Change, Expect, Hold, Stamp};
 use tokio::sync::SemaphorePermit;
 
 use super::object::assemble;
 use super::upload::{self, OpenUpload};
 use super::{ATTEMPTS_MAX, Service, Target};
 use crate::checksum::Kind;
+use crate::class::{self, Class};
 use crate::conditions::{self, Precondition};
 use crate::content::CopySource;
 use crate::dates;
@@ -47,12 +48,12 @@ async fn read_source(
     service: &Service,
     request: &Request<'_>,
     source: &Target<'_>,
-) -> Result<(Stamp, Object)> {
-    let (stamp, object) = service.read_object(source).await?.ok_or(Code::NoSuchKey)?;
+) -> Result<(Stamp, Object, Hold)> {
+    let (stamp, object, hold) = service.hold_object(source).await?;
     if !conditions::is_modified(request, conditions::COPY_SOURCE, &object.summary)? {
         return Err(Code::PreconditionFailed.into());
     }
-    Ok((stamp, object))
+    Ok((stamp, object, hold))
 }
 
 async fn take_turn<'a>(
@@ -78,19 +79,22 @@ pub async fn object(service: &Service, request: &Request<'_>) -> Result<Response
     let target = service.target(request.resource()).await?;
     let source = find_source(service, &path).await?;
     let in_place = source.locator == target.locator;
-    let restates_class = request.header("x-amz-storage-class").is_some();
+    let class = Class::requested(&service.client, request).await?;
+    let pool = class.pool(target.pool);
+    let restates_class = request.header(class::HEADER).is_some();
     if in_place && metadata.is_none() && kind.is_none() && !restates_class {
         return Err(Code::InvalidRequest.because("A copy onto itself must change something."));
     }
 
     for _ in 0..ATTEMPTS_MAX {
-        let (stamp, mut object) = read_source(service, request, &source).await?;
+        let (stamp, mut object, hold) = read_source(service, request, &source).await?;
         let metadata = metadata.clone().unwrap_or_else(|| object.attributes.metadata.clone());
         let _ingested;
-        if in_place && kind.is_none() {
+        if in_place && kind.is_none() && object.data.is_in(pool) {
             // The owner stays the same, so the chunks can stay too.
             precondition.check(Some(&object.summary))?;
             object.summary.modified_ms = dates::now_ms();
+            object.summary.class = class;
             object.attributes.metadata = metadata;
         } else {
             if object.summary.size > REQUEST_BYTES_MAX {
@@ -100,9 +104,9 @@ pub async fn object(service: &Service, request: &Request<'_>) -> Result<Response
             let _turn = take_turn(service, &object).await?;
             let kind = kind.or(object.attributes.checksum.map(|checksum| checksum.kind));
             let mut content =
-                CopySource::new(&service.client, object.data, 0..object.summary.size, kind);
-            let mut ingested = service.ingest().object(&mut content, &target.locator).await?;
-            object = assemble(&mut ingested, metadata);
+                CopySource::new(&service.client, hold, object.data, 0..object.summary.size, kind);
+            let mut ingested = service.ingest().object(&mut content, &target.locator, pool).await?;
+            object = assemble(&mut ingested, metadata, class);
             _ingested = ingested;
         }
         if in_place {
@@ -128,7 +132,8 @@ pub async fn object(service: &Service, request: &Request<'_>) -> Result<Response
 pub async fn part(service: &Service, request: &Request<'_>) -> Result<Response> {
     let (number, path) = (upload::part_number(request)?, source_path(request)?);
     let upload = OpenUpload::find(service, request).await?;
-    let (_, object) = read_source(service, request, &find_source(service, &path).await?).await?;
+    let (_, object, hold) =
+        read_source(service, request, &find_source(service, &path).await?).await?;
     let range = match request.header("x-amz-copy-source-range") {
         Some(text) => conditions::parse_copy_range(text, object.summary.size)?,
         None => 0..object.summary.size,
@@ -136,8 +141,8 @@ pub async fn part(service: &Service, request: &Request<'_>) -> Result<Response> 
     let ingested = {
         let _turn = take_turn(service, &object).await?;
         let kind = upload.summary.scheme.map(|scheme| scheme.kind);
-        let mut content = CopySource::new(&service.client, object.data, range, kind);
-        service.ingest().part(&mut content, &upload.target.locator).await?
+        let mut content = CopySource::new(&service.client, hold, object.data, range, kind);
+        service.ingest().part(&mut content, &upload.target.locator, upload.summary.pool).await?
     };
     let part = upload.add_part(service, number, ingested).await?;
     let mut document = Document::new("CopyPartResult");

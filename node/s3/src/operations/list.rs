@@ -6,6 +6,7 @@ use bytes::Bytes;
 use scree_client::{After, ListQuery, Listed, Page, Scope};
 
 use super::{Service, add_owner, page_size};
+use crate::class::Names;
 use crate::dates;
 use crate::error::{Code, Result};
 use crate::http::{Request, Response};
@@ -25,7 +26,7 @@ struct View<'a> {
 impl<'a> View<'a> {
     async fn new(service: &Service, request: &'a Request<'_>, limit_name: &str) -> Result<Self> {
         Ok(Self {
-            id: service.buckets.find(request.resource().0).await?,
+            id: service.buckets.find(request.resource().0).await?.id,
             prefix: request.parameter("prefix").unwrap_or_default(),
             delimiter: request.parameter("delimiter").filter(|text| !text.is_empty()),
             url_encoded: match request.parameter("encoding-type") {
@@ -95,6 +96,7 @@ pub async fn objects(service: &Service, request: &Request<'_>) -> Result<Respons
     let marker = request.parameter(if v2 { "start-after" } else { "marker" });
     let after = view.after(parse_token(request)?.as_deref().or(marker), None);
     let page = view.page(service, OBJECTS, after).await?;
+    let classes = Names::fetch(&service.client).await?;
     let next = resumption(&page);
     let next = next.as_ref().map(|next| view.id.key(&next.locator)).transpose()?;
 
@@ -116,12 +118,13 @@ pub async fn objects(service: &Service, request: &Request<'_>) -> Result<Respons
     for item in &page.items {
         let Listed::Record { locator, summary, .. } = item else { continue };
         let (key, object) = (view.id.key(locator)?, stored::decode::<Summary>(summary)?);
+        let class = classes.of(object.class)?;
         document.nest("Contents", |entry| {
             entry
                 .text("Key", &view.show(key))
                 .text("LastModified", &dates::iso(object.modified_ms));
             entry.text("ETag", &object.etag()).number("Size", object.size);
-            entry.text("StorageClass", "STANDARD");
+            entry.text("StorageClass", class);
             if owners {
                 add_owner(entry, "Owner");
             }
@@ -140,6 +143,7 @@ pub async fn uploads(service: &Service, request: &Request<'_>) -> Result<Respons
         return Err(Code::InvalidArgument.because("upload-id-marker is not an upload's id."));
     }
     let page = view.page(service, UPLOADS, view.after(key_marker, suffix)).await?;
+    let classes = Names::fetch(&service.client).await?;
 
     let mut document = Document::new("ListMultipartUploadsResult");
     document.text("Bucket", request.resource().0).number("MaxUploads", view.limit);
@@ -155,13 +159,12 @@ pub async fn uploads(service: &Service, request: &Request<'_>) -> Result<Respons
         let Listed::Record { locator, suffix, summary, .. } = item else { continue };
         let (key, id) = (view.id.key(locator)?, UploadId::from_suffix(suffix)?);
         let upload: Upload = stored::decode(summary)?;
+        let class = classes.of(upload.class)?;
         document.nest("Upload", |entry| {
             entry.text("Key", &view.show(key)).text("UploadId", &id.text());
             add_owner(entry, "Initiator");
             add_owner(entry, "Owner");
-            entry
-                .text("StorageClass", "STANDARD")
-                .text("Initiated", &dates::iso(upload.initiated_ms));
+            entry.text("StorageClass", class).text("Initiated", &dates::iso(upload.initiated_ms));
             if let Some(scheme) = upload.scheme {
                 scheme.add_elements(entry);
             }

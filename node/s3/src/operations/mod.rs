@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use scree_client::{Batch, Change, Client, Expect, Name, Stamp};
+use scree_client::{Batch, Change, Client, Expect, Hold, Name, PoolId, Stamp};
 use tokio::sync::Semaphore;
 
 use crate::Settings;
@@ -26,7 +26,7 @@ use crate::hasher::Hasher;
 use crate::http::{Connection, Framing, Request, Response};
 use crate::ingest::{Ingest, Ingested};
 use crate::route::Operation;
-use crate::stored::{self, BucketId, OBJECT, Object};
+use crate::stored::{self, Bucket, BucketId, OBJECT, Object};
 use crate::xml::Document;
 
 /// How often a compare-and-swap is tried before the client is told of the contention.
@@ -51,6 +51,8 @@ pub struct Service {
 struct Target<'a> {
     bucket: &'a str,
     id: BucketId,
+    /// The bucket's.
+    pool: PoolId,
     key: &'a str,
     locator: Bytes,
 }
@@ -167,13 +169,20 @@ impl Service {
     }
 
     async fn target<'a>(&self, (bucket, key): (&'a str, &'a str)) -> Result<Target<'a>> {
-        let id = self.buckets.find(bucket).await?;
-        Ok(Target { bucket, id, key, locator: id.locator(key) })
+        let Bucket { id, pool, .. } = self.buckets.find(bucket).await?;
+        Ok(Target { bucket, id, pool, key, locator: id.locator(key) })
     }
 
     async fn read_object(&self, target: &Target<'_>) -> Result<Option<(Stamp, Object)>> {
         let found = self.client.get(&target.locator, &OBJECT).await?;
         found.map(|(stamp, record)| Ok((stamp, Object::from_record(record)?))).transpose()
+    }
+
+    /// The object's content stays readable while the hold lasts, even if it is deleted.
+    async fn hold_object(&self, target: &Target<'_>) -> Result<(Stamp, Object, Hold)> {
+        let found = self.client.get_held(&target.locator, &OBJECT).await?;
+        let (stamp, record, hold) = found.ok_or(Code::NoSuchKey)?;
+        Ok((stamp, Object::from_record(record)?, hold))
     }
 
     /// Checks `precondition` now, and gives the condition that keeps it true until a commit.

@@ -2,6 +2,7 @@
 
 use super::Service;
 use crate::body::Body;
+use crate::class::{self, Class, Names};
 use crate::conditions::{self, Precondition};
 use crate::content::Content;
 use crate::dates;
@@ -14,7 +15,12 @@ use crate::xml::Document;
 
 pub async fn get(service: &Service, request: &Request<'_>) -> Result<Response> {
     let target = service.target(request.resource()).await?;
-    let (_, object) = service.read_object(&target).await?.ok_or(Code::NoSuchKey)?;
+    let (object, hold) = if request.method == Method::Head {
+        (service.read_object(&target).await?.ok_or(Code::NoSuchKey)?.1, None)
+    } else {
+        let (_, object, hold) = service.hold_object(&target).await?;
+        (object, Some(hold))
+    };
     let Object { summary, attributes, data } = object;
     let modified = conditions::is_modified(request, conditions::READ, &summary)?;
     let range = if modified { conditions::requested_range(request, &summary)? } else { None };
@@ -28,6 +34,9 @@ pub async fn get(service: &Service, request: &Request<'_>) -> Result<Response> {
         .formatted_header("Last-Modified", dates::http(summary.modified_ms / 1000))
         .header("Accept-Ranges", "bytes");
     attributes.metadata.add_headers(request, &mut response)?;
+    if summary.class != Class::Standard {
+        response.header(class::HEADER, Names::fetch(&service.client).await?.of(summary.class)?);
+    }
     if !modified {
         return Ok(response);
     }
@@ -42,10 +51,10 @@ pub async fn get(service: &Service, request: &Request<'_>) -> Result<Response> {
     }
     let range = range.unwrap_or(0..summary.size);
     let length = range.end - range.start;
-    if request.method == Method::Head {
+    let Some(hold) = hold else {
         return Ok(response.with_content(length, Content::default()));
-    }
-    let mut content = Content::new(&service.client, data, range);
+    };
+    let mut content = Content::new(&service.client, hold, data, range);
     // Before the head is sent, while a failure can still be a status.
     content.fetch().await?;
     Ok(response.with_content(length, content))
@@ -67,12 +76,14 @@ pub async fn put(
 ) -> Result<Response> {
     let (metadata, precondition) = (Metadata::of(request)?, Precondition::of(request)?);
     let target = service.target(request.resource()).await?;
+    let class = Class::requested(&service.client, request).await?;
     if request.expects_continue {
         // The client is waiting to hear whether its body is wanted.
         service.guard(&target, precondition).await?;
     }
-    let mut ingested = service.ingest().object(body, &target.locator).await?;
-    let object = assemble(&mut ingested, metadata);
+    let mut ingested =
+        service.ingest().object(body, &target.locator, class.pool(target.pool)).await?;
+    let object = assemble(&mut ingested, metadata, class);
     service.replace(&target, precondition, Some(&object)).await?;
     let mut response = Response::new(200);
     response.header("ETag", &object.summary.etag());
@@ -82,12 +93,12 @@ pub async fn put(
     Ok(response)
 }
 
-/// Takes the content, and leaves `ingested` holding its share of the memory budget.
-pub(super) fn assemble(ingested: &mut Ingested, metadata: Metadata) -> Object {
+/// Takes the content, and leaves `ingested` with its hold and its share of the memory budget.
+pub(super) fn assemble(ingested: &mut Ingested, metadata: Metadata, class: Class) -> Object {
     let digested = &mut ingested.digested;
     let modified_ms = dates::now_ms();
     Object {
-        summary: Summary { size: digested.size, modified_ms, md5: digested.md5, parts: 0 },
+        summary: Summary { size: digested.size, modified_ms, md5: digested.md5, parts: 0, class },
         attributes: Attributes { metadata, checksum: digested.checksum.take(), upload: None },
         data: std::mem::take(&mut ingested.data),
     }

@@ -5,6 +5,7 @@ use scree_client::{After, Change, Expect, ListQuery, Listed, Record, Scope};
 use super::{Service, Target, add_owner, page_size};
 use crate::body::Body;
 use crate::checksum::{Kind, Scheme};
+use crate::class::{Class, Names};
 use crate::dates;
 use crate::error::{Code, Result};
 use crate::http::{Request, Response};
@@ -57,7 +58,7 @@ impl<'a> OpenUpload<'a> {
         number: u16,
         content: Ingested,
     ) -> Result<Part> {
-        let Ingested { data, digested, .. } = content;
+        let Ingested { data, digested, hold, .. } = content;
         let part = Part {
             size: digested.size,
             modified_s: dates::now_ms() / 1000,
@@ -71,6 +72,7 @@ impl<'a> OpenUpload<'a> {
         if !service.commit(&self.target, still_open, put).await? {
             return Err(Code::NoSuchUpload.into());
         }
+        drop(hold);
         Ok(part)
     }
 }
@@ -82,10 +84,12 @@ pub async fn create(service: &Service, request: &Request<'_>) -> Result<Response
         None if type_name.is_none() => None,
         None => return Err(Code::InvalidRequest.because("A checksum type needs an algorithm.")),
     };
-    let upload = Upload { initiated_ms: dates::now_ms(), scheme };
+    let target = service.target(request.resource()).await?;
+    let class = Class::requested(&service.client, request).await?;
+    let pool = class.pool(target.pool);
+    let upload = Upload { initiated_ms: dates::now_ms(), scheme, class, pool };
     let value = stored::encode(&Metadata::of(request)?);
     let record = Record { summary: stored::encode(&upload), chunks: Vec::new(), value };
-    let target = service.target(request.resource()).await?;
     let id = UploadId::new(upload.initiated_ms);
     service.commit(&target, Vec::new(), vec![Change::Put(id.name(), record)]).await?;
 
@@ -109,7 +113,7 @@ pub async fn put_part(
     if let Some(scheme) = upload.summary.scheme {
         body.require_checksum(scheme.kind)?;
     }
-    let ingested = service.ingest().part(body, &upload.target.locator).await?;
+    let ingested = service.ingest().part(body, &upload.target.locator, upload.summary.pool).await?;
     let part = upload.add_part(service, number, ingested).await?;
     let mut response = Response::new(200);
     response.header("ETag", &stored::etag(&part.md5, 0));
@@ -144,7 +148,7 @@ pub async fn list_parts(service: &Service, request: &Request<'_>) -> Result<Resp
     document.text("Bucket", target.bucket).text("Key", target.key).text("UploadId", &id.text());
     add_owner(&mut document, "Initiator");
     add_owner(&mut document, "Owner");
-    document.text("StorageClass", "STANDARD");
+    document.text("StorageClass", Names::fetch(&service.client).await?.of(summary.class)?);
     if let Some(scheme) = summary.scheme {
         scheme.add_elements(&mut document);
     }
