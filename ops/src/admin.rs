@@ -1,35 +1,54 @@
-//! The admin port. It runs on the control thread and waits for no core or drive.
+//! The admin port. It runs on the control thread, and only a command waits for a core or drive.
+
+mod command;
+mod desk;
+mod operator;
 
 use std::convert::Infallible;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http_body_util::Full;
-use hyper::header::{ALLOW, CONTENT_TYPE, HeaderValue};
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
+use hyper::header::{ALLOW, AUTHORIZATION, CONTENT_TYPE, HeaderValue, WWW_AUTHENTICATE};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper::{Method, Response, StatusCode};
+use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use prometheus::{Registry, TextEncoder};
 use scree_cluster::Node;
 use scree_io::Flag;
+use subtle::ConstantTimeEq;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
+use tokio::time::timeout;
 
 use crate::metrics;
+pub use command::{ClassChoice, Command, Leaving};
+pub use desk::Desk;
+pub use operator::Operator;
 
 pub const STATUS_ROUTE: &str = "/status";
+pub const COMMAND_ROUTE: &str = "/command";
+/// How long an answer is waited for. The command itself goes on.
+pub const COMMAND_TIMEOUT: Duration = Duration::from_secs(120);
 
 const CONNECTIONS_MAX: usize = 256;
 const HEAD_BYTES_MAX: usize = 16 << 10;
-/// A connection carries one request, and this is the time for all of it.
+const BODY_BYTES_MAX: usize = 32 << 10;
+const COMMANDS_MAX: usize = 16;
+/// A connection carries one request, and this is the time for all of it, unless it is a command.
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(5);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 const TEXT: &str = "text/plain; charset=utf-8";
+const JSON: &str = "application/json";
 
 pub struct Admin {
     pub node: Node,
+    pub operator: Arc<Operator>,
+    pub secret_key: String,
     pub registry: Registry,
     /// Raised once every core listens and the node's files are written.
     pub started: Flag,
@@ -39,16 +58,20 @@ pub struct Admin {
 impl Admin {
     pub async fn serve(self, listener: TcpListener) {
         let (admin, slots) = (Arc::new(self), Arc::new(Semaphore::new(CONNECTIONS_MAX)));
+        let commands = Arc::new(Semaphore::new(COMMANDS_MAX));
         while let Ok(slot) = slots.clone().acquire_owned().await {
             let Ok((stream, _)) = listener.accept().await else {
                 tokio::time::sleep(ACCEPT_RETRY).await;
                 continue;
             };
-            let admin = admin.clone();
+            let (admin, commands) = (admin.clone(), commands.clone());
             tokio::spawn(async move {
-                let service = service_fn(|request| {
-                    let response = admin.answer(request.method(), request.uri().path());
-                    std::future::ready(Ok::<_, Infallible>(response))
+                let accepted = Flag::new();
+                let service = service_fn(|request: Request<Incoming>| async {
+                    Ok::<_, Infallible>(match request.uri().path() {
+                        COMMAND_ROUTE => admin.command(request, &commands, &accepted).await,
+                        path => admin.answer(request.method(), path),
+                    })
                 });
                 let connection = http1::Builder::new()
                     .keep_alive(false)
@@ -56,9 +79,63 @@ impl Admin {
                     .max_buf_size(HEAD_BYTES_MAX)
                     .serve_connection(TokioIo::new(stream), service);
                 // A broken or slow client is its own problem.
-                let _ = tokio::time::timeout(CONNECTION_TIMEOUT, connection).await;
+                let mut connection = pin!(connection);
+                if timeout(CONNECTION_TIMEOUT, &mut connection).await.is_err()
+                    && accepted.is_raised()
+                {
+                    let _ = timeout(COMMAND_TIMEOUT, connection).await;
+                }
                 drop(slot);
             });
+        }
+    }
+
+    async fn command(
+        &self,
+        request: Request<Incoming>,
+        slots: &Arc<Semaphore>,
+        accepted: &Flag,
+    ) -> Response<Full<Bytes>> {
+        if request.method() != Method::POST {
+            let mut response = respond(StatusCode::METHOD_NOT_ALLOWED, TEXT, "use POST\n");
+            response.headers_mut().insert(ALLOW, HeaderValue::from_static("POST"));
+            return response;
+        }
+        let credential = request.headers().get(AUTHORIZATION).map(HeaderValue::as_bytes);
+        let token = credential.and_then(|credential| credential.strip_prefix(b"Bearer "));
+        if !token.is_some_and(|token| token.ct_eq(self.secret_key.as_bytes()).into()) {
+            let why = "send the node's secret key as a bearer token\n";
+            let mut response = respond(StatusCode::UNAUTHORIZED, TEXT, why);
+            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+            return response;
+        }
+        let Ok(body) = Limited::new(request.into_body(), BODY_BYTES_MAX).collect().await else {
+            return respond(StatusCode::PAYLOAD_TOO_LARGE, TEXT, "send at most 32 KiB, whole\n");
+        };
+        let command = match serde_json::from_slice(&body.to_bytes()) {
+            Ok(command) => command,
+            Err(error) => {
+                return respond(StatusCode::BAD_REQUEST, TEXT, format!("not a command: {error}\n"));
+            }
+        };
+        if self.stopping.is_raised() || !self.started.is_raised() {
+            let why = "the node is starting or stopping: try again\n";
+            return respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, why);
+        }
+        let Ok(slot) = slots.clone().try_acquire_owned() else {
+            let why = "too many commands are under way: try again\n";
+            return respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, why);
+        };
+        accepted.raise();
+        // A task of its own, so that a client that leaves does not stop it half way.
+        let operator = self.operator.clone();
+        let task = tokio::spawn(async move {
+            let _slot = slot;
+            operator.carry_out(command).await
+        });
+        match task.await.map_err(anyhow::Error::from).flatten() {
+            Ok(answer) => respond(StatusCode::OK, JSON, answer.to_string()),
+            Err(error) => respond(StatusCode::CONFLICT, TEXT, format!("{error:#}\n")),
         }
     }
 
@@ -75,11 +152,9 @@ impl Admin {
                 None => (TEXT, Ok("ready\n".into())),
             },
             "/metrics" => (prometheus::TEXT_FORMAT, self.metrics()),
-            STATUS_ROUTE => {
-                ("application/json", serde_json::to_string(&self.node.status()).map_err(Into::into))
-            }
+            STATUS_ROUTE => (JSON, serde_json::to_string(&self.node.status()).map_err(Into::into)),
             _ => {
-                let routes = "the routes are /healthz, /readyz, /status and /metrics\n";
+                let routes = "the routes are /healthz, /readyz, /status, /metrics and /command\n";
                 return respond(StatusCode::NOT_FOUND, TEXT, routes);
             }
         };

@@ -1,5 +1,6 @@
 //! A node's YAML configuration. Every error names the file, the key and the cure.
 
+pub mod drives;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -32,6 +33,9 @@ const KEYS: &[&str] = &[
     "cores",
     "buffer_memory",
     "request_memory",
+    "index_memory",
+    "rebuild_after",
+    "scrub_interval",
     "connections_max",
     "idle_timeout",
     "request_timeout",
@@ -53,6 +57,10 @@ pub struct Config {
     /// Bytes per core, as is the next.
     pub buffer_memory: usize,
     pub request_memory: usize,
+    /// Bytes for the whole node.
+    pub index_memory: Option<usize>,
+    pub rebuild_after: Duration,
+    pub scrub_interval: Duration,
     pub connections_max: usize,
     pub idle_timeout: Duration,
     pub request_timeout: Duration,
@@ -87,7 +95,7 @@ impl Config {
 
     fn from_table(path: &Path, text: &str) -> Result<Self> {
         let table = Table::parse(text, KEYS)?;
-        let base = path.parent().unwrap_or(Path::new(""));
+        let base = &directory_of(path)?;
         let default = Listen::loopback(S3_PORT);
         let config = Self {
             path: path.to_owned(),
@@ -107,12 +115,20 @@ impl Config {
             request_memory: table
                 .optional("request_memory", |value| values::size(value, 64 * MIB..=65536 * MIB))?
                 .unwrap_or(256 * MIB),
+            index_memory: table
+                .optional("index_memory", |value| values::size(value, MIB..=(64 << 20) * MIB))?,
+            rebuild_after: table
+                .optional("rebuild_after", values::interval)?
+                .unwrap_or(Duration::from_secs(60)),
+            scrub_interval: table
+                .optional("scrub_interval", values::interval)?
+                .unwrap_or(Duration::from_hours(30 * 24)),
             connections_max: table.optional("connections_max", values::count)?.unwrap_or(16384),
             idle_timeout: table
-                .optional("idle_timeout", values::duration)?
+                .optional("idle_timeout", values::timeout)?
                 .unwrap_or(Duration::from_secs(60)),
             request_timeout: table
-                .optional("request_timeout", values::duration)?
+                .optional("request_timeout", values::timeout)?
                 .unwrap_or(Duration::from_secs(30)),
             pid_file: table.optional("pid_file", |value| values::path(value, base))?,
         };
@@ -122,7 +138,11 @@ impl Config {
             bail!("`admin_listen` is the same as `s3_listen`: give it another port");
         }
         if let Some(pid_file) = &config.pid_file
-            && config.drives.iter().chain([&config.path]).any(|other| same_file(pid_file, other))
+            && config
+                .drives
+                .iter()
+                .chain([&config.path])
+                .any(|other| files::same_file(pid_file, other))
         {
             bail!("`pid_file` would overwrite a drive or this file: give it a path of its own");
         }
@@ -154,8 +174,11 @@ impl Config {
     }
 }
 
-fn same_file(a: &Path, b: &Path) -> bool {
-    a == b || matches!((a.canonicalize(), b.canonicalize()), (Ok(a), Ok(b)) if a == b)
+/// Absolute, so that a drive's name means the same to a command in another directory.
+fn directory_of(config: &Path) -> Result<PathBuf> {
+    let mut path = std::path::absolute(config)?;
+    path.pop();
+    Ok(path)
 }
 
 /// The text of a new cluster's configuration, with random keys.

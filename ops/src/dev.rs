@@ -11,8 +11,8 @@ use bytesize::ByteSize;
 use crate::config::{self, Config, Listen};
 use crate::files::{self, shell_word};
 use crate::ports::Ports;
-use crate::say;
 use crate::serve::{self, Milestone};
+use crate::{parse_size, say};
 
 const DRIVES: u8 = 6;
 const DRIVE_SIZE: ByteSize = ByteSize::gib(2);
@@ -36,10 +36,6 @@ pub struct Args {
     /// S3's port; the admin port is the next [default: 9000, or the directory's last]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..=65532))]
     port: Option<u16>,
-}
-
-fn parse_size(text: &str) -> Result<ByteSize, &'static str> {
-    text.trim().parse().map_err(|_| "write a number and a unit, such as 2GiB or 500MB")
 }
 
 pub fn run(args: &Args) -> Result<()> {

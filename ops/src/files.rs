@@ -39,6 +39,15 @@ pub fn sync_parent(path: &Path) -> io::Result<()> {
     File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
 }
 
+/// Whether two paths lead to one place, which need not exist.
+pub fn same_file(a: &Path, b: &Path) -> bool {
+    let place = |path: &Path| {
+        let absent = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
+        path.canonicalize().ok().or_else(absent)
+    };
+    a == b || place(a).is_some_and(|a| Some(a) == place(b))
+}
+
 /// `text` as one word of a shell command.
 pub fn shell_word(text: impl std::fmt::Display) -> String {
     let text = text.to_string();

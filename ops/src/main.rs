@@ -5,11 +5,19 @@
 mod admin;
 mod config;
 mod dev;
+mod drive;
 mod files;
 mod format;
 mod init;
+mod locate;
+mod memory;
 mod metrics;
+mod pool;
 mod ports;
+mod progress;
+mod remote;
+mod report;
+mod scrub;
 mod serve;
 mod status;
 
@@ -17,6 +25,7 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
+use bytesize::ByteSize;
 use clap::Parser;
 use tracing::level_filters::LevelFilter;
 
@@ -31,6 +40,10 @@ enum Command {
     Init(init::Args),
     Serve(serve::Args),
     Status(status::Args),
+    Scrub(scrub::Args),
+    Drive(drive::Args),
+    Pool(pool::Args),
+    Locate(locate::Args),
 }
 
 fn main() -> ExitCode {
@@ -40,6 +53,10 @@ fn main() -> ExitCode {
         Command::Init(args) => init::run(&args),
         Command::Serve(args) => serve::run(&args),
         Command::Status(args) => status::run(&args),
+        Command::Scrub(args) => scrub::run(&args),
+        Command::Drive(args) => drive::run(args),
+        Command::Pool(args) => pool::run(args),
+        Command::Locate(args) => locate::run(args),
     });
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
@@ -75,6 +92,10 @@ fn start_logging() -> Result<()> {
 /// Prints a line. Unlike `println!`, it survives a reader that has gone away.
 fn say(text: impl std::fmt::Display) {
     let _ = writeln!(std::io::stdout(), "{text}");
+}
+
+fn parse_size(text: &str) -> Result<ByteSize, &'static str> {
+    text.trim().parse().map_err(|_| "write a number and a unit, such as 2GiB or 500MB")
 }
 
 /// The runtime of the control thread, which is the main thread. No data passes through it.

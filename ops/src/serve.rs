@@ -16,10 +16,10 @@ use scree_io::{Flag, Listener};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
 
-use crate::admin::Admin;
+use crate::admin::{Admin, Desk, Operator};
 use crate::config::Config;
 use crate::ports::Ports;
-use crate::{control_runtime, files, format};
+use crate::{control_runtime, files, format, memory};
 
 const POLL_WHILE_STARTING: Duration = Duration::from_millis(5);
 /// A hung drive must not keep the process alive. What was acknowledged is durable either way.
@@ -73,7 +73,10 @@ async fn control(
     let registry = Registry::new();
     let shared = Arc::new(Shared::new(config, cpus.len(), &registry)?);
     let started = Flag::new();
+    let operator = Arc::new(Operator::new(config, shared.node.clone(), shared.desk.clone()));
     let admin = Admin {
+        operator: operator.clone(),
+        secret_key: config.secret_key.clone(),
         node: shared.node.clone(),
         registry,
         started: started.clone(),
@@ -89,6 +92,7 @@ async fn control(
 
     let outcome = tokio::select! {
         Err(error) = start_up(config, &shared, &started, reached) => Err(error),
+        never = operator.watch_drains(&started) => match never {},
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
     };
@@ -97,6 +101,7 @@ async fn control(
     let joined = tokio::task::spawn_blocking(|| cores.join());
     let stopped = tokio::time::timeout(STOP_TIMEOUT, joined).await;
     outcome?;
+    operator.unlist_drained_or_warn().await;
     stopped.context("gave up waiting for the cores to stop; a drive may be hung")??;
     info!("stopped");
     Ok(())
@@ -127,6 +132,7 @@ async fn start_up(
 /// What the cores and the control thread have in common.
 struct Shared {
     node: Node,
+    desk: Desk,
     s3_address: SocketAddr,
     s3_settings: scree_s3::Settings,
     s3_metrics: scree_s3::Metrics,
@@ -139,8 +145,15 @@ struct Shared {
 
 impl Shared {
     fn new(config: &Config, cores: usize, registry: &Registry) -> Result<Self> {
+        let settings = scree_cluster::Settings {
+            index_bytes_max: config.index_memory.unwrap_or_else(|| (memory::limit() / 2) as usize),
+            rebuild_after: config.rebuild_after,
+            scrub_interval: config.scrub_interval,
+            ..Default::default()
+        };
         Ok(Self {
-            node: Node::new(config.cluster, format::sources(&config.drives), cores),
+            node: Node::new(config.cluster, format::sources(&config.drives), cores, settings),
+            desk: Desk::new(),
             s3_address: config.listen.s3,
             s3_settings: scree_s3::Settings {
                 region: config.region.clone(),
@@ -165,6 +178,7 @@ impl Shared {
             Ok(listener) => {
                 self.listening.arrive();
                 let client = Client::new(core.transport(), self.request_memory);
+                let _desk = (index == 0).then(|| self.desk.open(core.admin(), client.clone()));
                 let (settings, metrics) = (self.s3_settings.clone(), self.s3_metrics.clone());
                 let stop = self.stop.clone();
                 let stop = async move { stop.raised().await };

@@ -52,11 +52,19 @@ pub fn size(value: &Value, range: RangeInclusive<usize>) -> Result<usize, Expect
     )
 }
 
-pub fn duration(value: &Value) -> Result<Duration, Expected> {
-    let range = Duration::from_millis(100)..=Duration::from_hours(24);
+pub fn timeout(value: &Value) -> Result<Duration, Expected> {
+    duration(value, Duration::from_hours(24), "24h, with its unit, such as 30s")
+}
+
+pub fn interval(value: &Value) -> Result<Duration, Expected> {
+    duration(value, Duration::from_hours(365 * 24), "365d, with its unit, such as 10m or 7d")
+}
+
+fn duration(value: &Value, longest: Duration, limit: &str) -> Result<Duration, Expected> {
+    let range = Duration::from_millis(100)..=longest;
     expect(
         parsed::<humantime::Duration>(value).map(Into::into).filter(|time| range.contains(time)),
-        "a time from 100ms to 24h, with its unit, such as 30s",
+        format!("a time from 100ms to {limit}"),
     )
 }
 

@@ -1,0 +1,71 @@
+//! What the command line asks of a node.
+
+use std::path::PathBuf;
+
+use scree_cluster::DriveClass;
+use scree_codec::Coding;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+/// Paths are absolute. A member drive is given by its path or its UUID.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case", deny_unknown_fields)]
+pub enum Command {
+    /// Answers with the count of finished scrubs that will include this one.
+    Scrub,
+    /// Answers with the drive that is [`Leaving`], if any.
+    AddDrive {
+        path: PathBuf,
+        class: Option<DriveClass>,
+        create_bytes: Option<u64>,
+        replaces: Option<String>,
+    },
+    /// Answers with the drive that is [`Leaving`].
+    DrainDrive {
+        drive: String,
+    },
+    /// Answers once the configuration lists no drained drive, which happens soon in any case.
+    UnlistDrained,
+    CreatePool {
+        name: String,
+        coding: Coding,
+        class: Option<DriveClass>,
+    },
+    SetPool {
+        name: String,
+        coding: Option<Coding>,
+        class: Option<ClassChoice>,
+        bucket: Option<String>,
+    },
+    Locate {
+        bucket: String,
+        key: String,
+    },
+}
+
+/// The UUID tells it from a successor at the same path.
+#[derive(Serialize, Deserialize)]
+pub struct Leaving {
+    pub name: String,
+    pub uuid: Uuid,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum ClassChoice {
+    Nvme,
+    Ssd,
+    Hdd,
+    Any,
+}
+
+impl ClassChoice {
+    pub fn class(self) -> Option<DriveClass> {
+        match self {
+            Self::Nvme => Some(DriveClass::Nvme),
+            Self::Ssd => Some(DriveClass::Ssd),
+            Self::Hdd => Some(DriveClass::Hdd),
+            Self::Any => None,
+        }
+    }
+}

@@ -1,0 +1,220 @@
+//! Carrying out commands, and keeping the configuration's list of drives in step with them.
+
+use std::convert::Infallible;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use bytesize::ByteSize;
+use scree_cluster::{DriveClass, DriveState, Node};
+use scree_io::Flag;
+use scree_io::real::{DrivePath, create_drive_file};
+use serde_json::{Value, json};
+use tokio::sync::Mutex;
+use tokio::task::spawn_blocking;
+use tracing::{info, warn};
+
+use super::{ClassChoice, Command, Desk, Leaving};
+use crate::config::{Config, drives};
+use crate::files;
+
+const WATCH_INTERVAL: Duration = Duration::from_millis(500);
+const RETRY_INTERVAL: Duration = Duration::from_secs(60);
+
+pub struct Operator {
+    node: Node,
+    desk: Desk,
+    config_path: PathBuf,
+    /// The drained drives that have been taken out of the file. Locked while drives change.
+    unlisted: Mutex<Vec<String>>,
+}
+
+impl Operator {
+    pub fn new(config: &Config, node: Node, desk: Desk) -> Self {
+        Self { node, desk, config_path: config.path.clone(), unlisted: Mutex::default() }
+    }
+
+    pub async fn carry_out(&self, command: Command) -> Result<Value> {
+        if !matches!(command, Command::Locate { .. }) {
+            info!("command: {}", serde_json::to_string(&command)?);
+        }
+        Ok(match command {
+            Command::Scrub => {
+                json!(self.desk.run(async |admin, _| Ok(admin.scrub().await?)).await?)
+            }
+            Command::AddDrive { path, class, create_bytes, replaces } => {
+                json!(self.add_drive(&path, class, create_bytes, replaces).await?)
+            }
+            Command::DrainDrive { drive } => json!(self.drain_drive(drive).await?),
+            Command::UnlistDrained => self.unlist_drained().await.map(|()| Value::Null)?,
+            Command::CreatePool { name, coding, class } => {
+                let create = async move |admin: scree_cluster::Admin, _| {
+                    Ok(admin.create_pool(&name, coding, class).await?)
+                };
+                self.desk.run(create).await.map(|()| Value::Null)?
+            }
+            Command::SetPool { name, coding, class, bucket } => {
+                self.set_pool(name, coding, class, bucket).await.map(|()| Value::Null)?
+            }
+            Command::Locate { bucket, key } => self.locate(bucket, key).await?,
+        })
+    }
+
+    /// The drive is listed before it is a member, so no restart finds data on an unlisted drive.
+    /// Every step may be repeated.
+    async fn add_drive(
+        &self,
+        path: &Path,
+        class: Option<DriveClass>,
+        create_bytes: Option<u64>,
+        replaces: Option<String>,
+    ) -> Result<Option<Leaving>> {
+        ensure!(path.is_absolute(), "{} is not an absolute path", path.display());
+        let mut unlisted = self.unlisted.lock().await;
+        let replaces = match replaces {
+            Some(old) => Some(self.member(old).await?),
+            None => None,
+        };
+        let name = self.name_of(path.display().to_string());
+        let (path, config) = (PathBuf::from(&name), self.config_path.clone());
+
+        let file = path.clone();
+        let created = match create_bytes {
+            Some(bytes) => spawn_blocking(move || create_file(&file, bytes)).await??,
+            None => false,
+        };
+        let source = Arc::new(DrivePath::new(&path));
+        let blank = source.clone();
+        let format = self.desk.run(async move |admin, _| Ok(admin.format_drive(blank).await?));
+        if let Err(error) = format.await {
+            if created {
+                let _ = std::fs::remove_file(&path);
+            }
+            return Err(error);
+        }
+        spawn_blocking(move || drives::add(&config, &path)).await??;
+        unlisted.retain(|other| *other != name);
+
+        let old = replaces.as_ref().map(|old| old.uuid.to_string());
+        self.desk
+            .run(async move |admin, _| Ok(admin.add_drive(source, class, old.as_deref()).await?))
+            .await
+            .with_context(|| format!("{name} is formatted and listed, but not yet added"))?;
+        Ok(replaces)
+    }
+
+    async fn drain_drive(&self, drive: String) -> Result<Leaving> {
+        let leaving = self.member(drive).await?;
+        let uuid = leaving.uuid.to_string();
+        self.desk.run(async move |admin, _| Ok(admin.drain_drive(&uuid).await?)).await?;
+        Ok(leaving)
+    }
+
+    /// Of two members that have had one path, the one that is gone from it is meant.
+    async fn member(&self, given: String) -> Result<Leaving> {
+        let name = self.name_of(given);
+        let checked = name.clone();
+        self.desk.run(async move |admin, _| Ok(admin.check_drive(&checked).await?)).await?;
+        let uuid = name.parse().ok();
+        let members = self.node.status().drives.into_iter().filter(|drive| drive.role.is_some());
+        members
+            .filter(|drive| drive.name == name || uuid.is_some() && drive.uuid == uuid)
+            .min_by_key(|drive| drive.state == DriveState::Up)
+            .and_then(|drive| Some(Leaving { name: drive.name, uuid: drive.uuid? }))
+            .with_context(|| format!("{name} has moved: give its UUID, from `scree drive list`"))
+    }
+
+    async fn set_pool(
+        &self,
+        name: String,
+        coding: Option<scree_codec::Coding>,
+        class: Option<ClassChoice>,
+        bucket: Option<String>,
+    ) -> Result<()> {
+        let set = async move |admin: scree_cluster::Admin, client: scree_client::Client| {
+            let pools = client.pools().await?;
+            let Some((id, _)) = pools.iter().find(|(_, pool)| *pool == name) else {
+                bail!("there is no pool {name}: see `scree pool list`");
+            };
+            let about = |bucket| format!("bucket {bucket}");
+            // A misspelt bucket is found out before the pool changes.
+            if let Some(bucket) = &bucket {
+                let found = scree_s3::object_record(&client, bucket, "").await;
+                found.with_context(|| about(bucket))?;
+            }
+            if coding.is_some() || class.is_some() {
+                admin.set_pool(&name, coding, class.map(ClassChoice::class)).await?;
+            }
+            if let Some(bucket) = &bucket {
+                let set = scree_s3::set_bucket_pool(&client, bucket, *id).await;
+                set.with_context(|| about(bucket))?;
+            }
+            Ok(())
+        };
+        self.desk.run(set).await
+    }
+
+    async fn locate(&self, bucket: String, key: String) -> Result<Value> {
+        let locate = async move |admin: scree_cluster::Admin, client| {
+            let record = scree_s3::object_record(&client, &bucket, &key).await;
+            let (locator, name) = record.with_context(|| format!("{bucket}/{key}"))?;
+            let location = admin.locate(&locator, &name).await?;
+            Ok(json!(location.with_context(|| format!("{bucket}/{key} does not exist"))?))
+        };
+        self.desk.run(locate).await
+    }
+
+    /// The name under which the node knows a path; anything else is passed on as it is.
+    fn name_of(&self, given: String) -> String {
+        let names: Vec<_> = self.node.status().drives.into_iter().map(|d| d.name).collect();
+        if names.contains(&given) || !Path::new(&given).is_absolute() {
+            return given;
+        }
+        let same = |name: &String| files::same_file(Path::new(name), Path::new(&given));
+        names.into_iter().find(same).unwrap_or(given)
+    }
+
+    pub async fn watch_drains(&self, started: &Flag) -> Infallible {
+        loop {
+            let fine = !started.is_raised() || self.unlist_drained_or_warn().await;
+            tokio::time::sleep(if fine { WATCH_INTERVAL } else { RETRY_INTERVAL }).await;
+        }
+    }
+
+    /// Says whether it succeeded. It leaves the matter for later while a drive is being added.
+    pub async fn unlist_drained_or_warn(&self) -> bool {
+        self.unlisted.try_lock().is_err()
+            || self.unlist_drained().await.inspect_err(|error| warn!("{error:#}")).is_ok()
+    }
+
+    async fn unlist_drained(&self) -> Result<()> {
+        let mut unlisted = self.unlisted.lock().await;
+        let status = self.node.status();
+        // A drive's successor may have taken over its path.
+        let is_drained = |name: &String| {
+            status.drives.iter().all(|d| d.name != *name || d.state == DriveState::Drained)
+        };
+        for name in status.drives.iter().map(|drive| &drive.name) {
+            if is_drained(name) && !unlisted.contains(name) {
+                let (config, path) = (self.config_path.clone(), PathBuf::from(name));
+                spawn_blocking(move || drives::remove(&config, &path)).await??;
+                info!("{name} is drained and no longer configured");
+                unlisted.push(name.clone());
+            }
+        }
+        Ok(())
+    }
+}
+
+/// False if the file is there already, as an interrupted command leaves it.
+fn create_file(path: &Path, bytes: u64) -> Result<bool> {
+    let (name, size) = (path.display(), ByteSize(bytes));
+    match path.metadata() {
+        Ok(found) if found.is_file() && found.len() == bytes => Ok(false),
+        Ok(_) => bail!("{name} exists, and is not a file of {size}: leave out --size"),
+        Err(_) => create_drive_file(path, bytes)
+            .map(|()| true)
+            .with_context(|| format!("cannot create {name} with {size}")),
+    }
+}
