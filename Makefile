@@ -6,7 +6,7 @@ BINARY := $(or $(CARGO_TARGET_DIR),target)/release/scree
 UNDER_TEST := $(if $(SCREE_BINARY),build-tools,build)
 export SCREE_BINARY ?= $(abspath $(BINARY))
 
-.PHONY: build run test soak lint bench build-tools
+.PHONY: build run test soak lint bench bench-upkeep build-tools
 
 build: build-tools
 	cargo build --release --locked -p scree
@@ -38,6 +38,11 @@ bench: $(UNDER_TEST) $(VENV)/.installed
 	@.ci/install bench
 	$(VENV)/bin/pip install --quiet --disable-pip-version-check -r benches/requirements.txt
 	$(VENV)/bin/python benches/s3.py --scree $(SCREE_BINARY) --seaweedfs $(VENV)/bin/weed $(ARGS)
+
+# As in: make bench-upkeep ARGS='capacity --drive-size 8GiB'
+bench-upkeep: $(UNDER_TEST)
+	@.ci/install bench
+	cargo run --release --locked -p scree-benches -- $(or $(ARGS),--help)
 
 build-tools:
 	@.ci/install build
