@@ -188,10 +188,32 @@ class Node:
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    def admin(self, route):
-        """The status code and body of a GET on the admin port."""
+    @property
+    def env(self):
+        """What the `scree` commands need."""
+        names = {"SCREE_ADMIN_URL": self.admin_url, "AWS_SECRET_ACCESS_KEY": self.secret_key}
+        return os.environ | names
+
+    def run(self, *args, **options):
+        """Runs a `scree` command that must succeed, and returns what it printed."""
+        done = scree(*args, env=self.env, **options)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    def report(self, *args):
+        return json.loads(self.run(*args, "--json"))
+
+    def refusal(self, *args):
+        """Runs a `scree` command that must fail, and returns its message."""
+        done = scree(*args, env=self.env)
+        assert done.returncode in (1, 2), done.stdout + done.stderr
+        return done.stderr
+
+    def admin(self, route, body=None, headers=()):
+        """The status code and body of a GET on the admin port; of a POST if there is a body."""
+        request = urllib.request.Request(self.admin_url + route, body, dict(headers))
         try:
-            with _direct.open(self.admin_url + route, timeout=10) as response:
+            with _direct.open(request, timeout=10) as response:
                 return response.status, response.read().decode()
         except urllib.error.HTTPError as error:
             with error:
@@ -202,6 +224,26 @@ class Node:
 
     def wait_for_health(self, *healths, seconds=60):
         wait_for(lambda: self.status()["health"] in healths, f"health {healths}", seconds)
+
+    def total(self, figure):
+        """The sum of one of the drives' figures."""
+        return sum(drive[figure] for drive in self.status()["drives"])
+
+    def wait_until_settled(self):
+        """Waits for full redundancy, with nothing left to move."""
+
+        def settled():
+            status = self.status()
+            return status["health"] == "ok" and not status["work"]
+
+        wait_for(settled, "the node to settle")
+
+    def restart_without(self, *indexes):
+        """Kills the node, deletes these drives and starts it again."""
+        self.kill()
+        for index in indexes:
+            self.drive(index).unlink()
+        self.serve()
 
     def peak_memory(self):
         """The most resident memory that the process has had, in bytes."""

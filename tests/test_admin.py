@@ -5,6 +5,8 @@ import json
 import os
 import socket
 
+import pytest
+
 from harness import MIB, free_port, scree, wait_for
 from workload import fill
 
@@ -38,6 +40,15 @@ def test_metrics_follow_requests_and_space(start_node):
     assert 6 * 200 * MIB < total(node, "scree_drive_capacity_bytes") <= 6 * 256 * MIB
     assert total(node, "scree_drive_up") == 6
     assert metrics(node)['scree_health{state="ok"}'] == total(node, "scree_health") == 1
+
+    assert total(node, "scree_drive_occupied_bytes") >= total(node, "scree_drive_used_bytes")
+    assert total(node, "scree_drive_written_bytes_total") > stored
+    assert total(node, "scree_drive_index_bytes") > total(node, "scree_drive_keys") > len(objects)
+    wait_for(lambda: total(node, "scree_pool_used_bytes") > stored, "the pool's space")
+    assert 512 * MIB < metrics(node)['scree_pool_free_bytes{pool="default"}'] < 1024 * MIB
+    node.run("scrub", "--wait")
+    assert metrics(node)['scree_last_scrub_faults{kind="found"}'] == 0
+    assert metrics(node)['scree_chunks{state="lost"}'] == 0
 
     node.drive(5).unlink()
     node.wait_for_health("degraded")
@@ -82,6 +93,56 @@ def test_bad_requests_are_refused(node):
             connection.sendall(request)
             assert connection.recv(100).split()[1] == status
     assert node.admin("/healthz") == (200, "ok\n")
+
+
+def test_commands_need_the_secret_key(node):
+    before = node.config_path.read_text()
+    commands = [
+        {"command": "scrub"},
+        {"command": "unlist_drained"},
+        {"command": "add_drive", "path": str(node.drive(6)), "create_bytes": 128 * MIB},
+        {"command": "drain_drive", "drive": str(node.drive(0))},
+        {"command": "create_pool", "name": "cold", "coding": "2+1"},
+        {"command": "set_pool", "name": "default", "coding": "2+1"},
+        {"command": "locate", "bucket": "data", "key": "key"},
+    ]
+    secret = node.secret_key
+    wrong = ["Bearer", f"Bearer {secret[:-1]}", f"Bearer {secret}x", f"Basic {secret}", secret]
+    for command in commands:
+        for headers in [{}, *({"Authorization": value} for value in wrong)]:
+            assert node.admin("/command", json.dumps(command).encode(), headers)[0] == 401
+    assert [(p["name"], p["coding"]) for p in node.status()["pools"]] == [("default", "4+2")]
+    assert node.config_path.read_text() == before and not node.drive(6).exists()
+
+    for value in ("", "not-the-secret"):
+        done = scree("scrub", env=node.env | {"AWS_SECRET_ACCESS_KEY": value})
+        assert done.returncode == 1
+        assert "AWS_SECRET_ACCESS_KEY" in done.stderr and "secret_key" in done.stderr
+    node.run("scrub")
+    assert secret not in node.log()
+
+
+def test_bad_commands_are_refused(node):
+    headers = {"Authorization": f"Bearer {node.secret_key}"}
+    for body, status in [
+        (None, 405),
+        (b"{", 400),
+        (b'{"command": "dance"}', 400),
+        (b'{"command": "create_pool", "name": "a", "coding": "0+1"}', 400),
+        (b'{"command": "add_drive", "path": "relative"}', 409),
+        (b" " * 33_000, 413),
+    ]:
+        assert node.admin("/command", body, headers)[0] == status, body
+
+
+@pytest.mark.parametrize(
+    "command",
+    ["scrub", "locate", "drive", "pool"]
+    + [f"drive {action}" for action in ("add", "drain", "replace", "list")]
+    + [f"pool {action}" for action in ("create", "set", "list")],
+)
+def test_help_has_an_example(command):
+    assert f"Example:\n  scree {command} " in scree(*command.split(), "--help").stdout
 
 
 def test_stalled_connections_block_nobody_and_time_out(node):

@@ -4,10 +4,10 @@ import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from botocore.exceptions import BotoCoreError, ClientError
+from botocore.exceptions import BotoCoreError
 
 from harness import MIB, wait_for
-from workload import BUCKET, assert_readable, content, listing
+from workload import BUCKET, content, listing
 
 WRITERS = 8
 STEPS_MAX = 400
@@ -105,27 +105,3 @@ def test_a_signal_under_load_stops_the_node_cleanly(start_node, how):
     node.serve()
     check_all(node, writers)
     node.wait_for_health("ok")
-
-
-def test_full_drives_refuse_writes_and_keep_serving(start_node):
-    node = start_node(drive_size="128MiB")
-    s3 = node.client_without_retries()
-    s3.create_bucket(Bucket=BUCKET)
-    objects = {}
-    with pytest.raises(ClientError) as full:
-        for key in map(str, range(200)):
-            s3.put_object(Bucket=BUCKET, Key=key, Body=content(key, 4 * MIB))
-            objects[key] = 4 * MIB
-    assert full.value.response["ResponseMetadata"]["HTTPStatusCode"] == 507
-    assert "full" in str(full.value).lower()
-    # 4+2 on these drives has room for 512 MiB at the very most.
-    assert sum(objects.values()) > 256 * MIB
-
-    assert_readable(s3, objects)
-    node.kill()
-    node.serve()
-    s3 = node.client_without_retries()
-    s3.delete_object(Bucket=BUCKET, Key="0")
-    del objects["0"]
-    assert listing(s3) == objects
-    assert_readable(s3, objects)

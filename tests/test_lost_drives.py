@@ -110,6 +110,7 @@ def test_returning_drives_bring_back_nothing_old(start_node):
     node.serve()
     assert_holds_exactly(node, objects)
     assert drives_with_problems(node) == set()
+    node.wait_for_health("ok")
 
 
 @pytest.mark.parametrize("restart", [True, False], ids=["restarted", "left running"])

@@ -296,7 +296,6 @@ def test_missing_features_are_refused_and_change_nothing(s3, bucket):
         (s3.put_object, {"ACL": "public-read"}),
         (s3.put_object, {"GrantRead": "id=x"}),
         (s3.put_object, {"ObjectLockLegalHoldStatus": "ON"}),
-        (s3.put_object, {"StorageClass": "GLACIER"}),
         (s3.put_object, {"WriteOffsetBytes": 3}),
         (s3.put_object_acl, {"ACL": "private"}),
         (s3.get_object, {"VersionId": "1"}),

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from botocore.exceptions import ClientError
 
-from harness import MIB
+from harness import MIB, wait_for
 
 BUCKET = "data"
 
@@ -61,6 +61,23 @@ def assert_holds_exactly(node, objects):
     s3 = node.client_without_retries()
     assert_readable(s3, objects)
     assert listing(s3) == objects
+
+
+def pieces(node, key):
+    """Every copy and fragment of an object, as `scree locate` gives them."""
+    location = node.report("locate", f"{BUCKET}/{key}")
+    return location["copies"] + [p for chunk in location["chunks"] for p in chunk["fragments"]]
+
+
+def wait_for_coding(node, key, coding):
+    """Waits until every chunk of an object has this coding, and is whole and in its place."""
+
+    def coded():
+        chunks = node.report("locate", f"{BUCKET}/{key}")["chunks"]
+        states = {piece["state"] for chunk in chunks for piece in chunk["fragments"]}
+        return {chunk["coding"] for chunk in chunks} == {coding} and states == {"ok"}
+
+    wait_for(coded, f"{key} to be coded {coding}")
 
 
 def error_of(call, **arguments):

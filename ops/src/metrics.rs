@@ -74,7 +74,6 @@ pub fn snapshot(status: &Status) -> Result<Vec<MetricFamily>> {
         let bytes: u64 = work.map(|work| work.total_bytes.saturating_sub(work.done_bytes)).sum();
         left.with_label_values(&[word(kind)]).set(bytes as i64);
     }
-    counter("scree_scrubs_total", "Scrubs that have finished.")?.inc_by(status.scrubs_finished);
     let scrub = gauges("scree_last_scrub_faults", "What the latest scrub met.", "kind")?;
     if let Some(report) = &status.last_scrub {
         scrub.with_label_values(&["found"]).set(report.found as i64);
