@@ -4,7 +4,8 @@ use std::ops::RangeInclusive;
 
 use bytes::Bytes;
 use scree_protocol::{
-    ChunkId, ChunkRun, DriveId, Epoch, FragmentId, GroupId, PoolId, Request, Response, Stamp,
+    ChunkId, ChunkRun, DriveId, Epoch, FragmentId, GroupId, PoolId, Provenance, Request, Response,
+    Stamp,
 };
 use scree_store::{Entry, Item, Slot, Urgency};
 
@@ -60,8 +61,8 @@ pub(crate) enum Call {
         pool: PoolId,
         keys: Vec<Bytes>,
     },
-    /// Waits until the drive has room for new records, if the cleaner can make it.
-    Room,
+    /// Waits until the drive has room for a batch, if the cleaner can make it.
+    Room(Urgency),
     /// Which of these hide nothing on the drive.
     Bare {
         group: GroupId,
@@ -85,6 +86,12 @@ pub(crate) enum Call {
     Survey {
         placement: u64,
         chunks: Vec<ChunkId>,
+    },
+    /// Stores a fragment in the place of surplus ones, so it may use the reserve for a moment.
+    Exchange {
+        id: FragmentId,
+        provenance: Provenance,
+        data: Bytes,
     },
     DropSurplus {
         placement: u64,
@@ -170,10 +177,12 @@ pub(crate) struct Sighting {
 }
 
 /// What a drive knows of its own copy of a group.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Standing {
     /// The last epoch in which it was made equal to the other members.
     pub epoch: Epoch,
+    /// The in-sync drives of that epoch.
+    pub in_sync: Vec<DriveId>,
     /// It has found no flushed entry missing since then.
     pub intact: bool,
 }
@@ -197,12 +206,14 @@ impl<S: AsRef<[u8]>> From<&Slot<S>> for Version {
     }
 }
 
-/// A compare-and-swap on one group in the map. Accepting it raises the epoch by one.
+/// A compare-and-swap on one group in the map.
 #[derive(Clone, Debug)]
 pub(crate) struct Proposal {
     pub by: DriveId,
     pub group: GroupId,
     pub expected: Epoch,
+    /// Above `expected`.
+    pub epoch: Epoch,
     pub in_sync: Vec<DriveId>,
     pub primary: DriveId,
 }

@@ -14,7 +14,7 @@ use scree_io::{Device, random, sleep};
 use crate::entry::Head;
 use crate::index::Index;
 use crate::read::read_span;
-use crate::segments::{RESERVE, Segments, State, Stream};
+use crate::segments::{Segments, State, Stream};
 use crate::shared::Shared;
 use crate::slot::Location;
 use crate::summary::{Lines, Reader, Summary};
@@ -48,7 +48,7 @@ pub(crate) async fn run(shared: Rc<Shared>) {
 pub(crate) async fn write(shared: &Shared) -> Result<(), WriteError> {
     let _checkpointing = shared.checkpointing.lock().await;
     let needed = shared.index.borrow().memory().div_ceil(shared.superblock.entry_space().len());
-    if shared.segments.borrow().free.len() < RESERVE + needed {
+    if shared.segments.borrow().free.len() < shared.superblock.reserve() + needed {
         return Err(WriteError::Full);
     }
     let older = shared.segments.borrow().checkpoints.len();
@@ -151,7 +151,8 @@ pub(crate) async fn load(
     for &number in numbers {
         let summary =
             Summary::read(device, drive.segment_start(number), drive.entry_space(), seed(number))
-                .await;
+                .await
+                .ok()?;
         let mut reader = Reader::new(summary.as_ref().map_or(&[], |summary| &summary.lines));
         while let Some(line) = reader.next() {
             let (&kind, mut number) = line.key.split_first()?;

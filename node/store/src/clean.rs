@@ -9,11 +9,14 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 use scree_io::{SECTOR, now, sleep, timeout};
 
+use tokio::sync::oneshot;
+
+use crate::commit::Job;
 use crate::index::Ledger;
-use crate::segments::{RESERVE, Segment, State, Stream};
+use crate::segments::{LAST_SEGMENTS, Segment, State, Stream};
 use crate::shared::{DETACHED, PATIENCE, Shared};
 use crate::{WriteError, relocate};
 
@@ -32,16 +35,22 @@ pub(crate) enum Zeal {
 }
 
 pub(crate) async fn run(shared: Rc<Shared>) {
+    join(clean(&shared), begin_rounds(&shared)).await;
+}
+
+fn is_idle(shared: &Shared) -> bool {
+    now() - shared.last_write.get() >= IDLE
+}
+
+async fn clean(shared: &Shared) {
     while shared.check().is_ok() {
-        let idle = now() - shared.last_write.get() >= IDLE;
-        let free = shared.segments.borrow().free.len();
-        let zeal = match free < RESERVE + 2 + shared.superblock.segments as usize / 256 {
+        let (drive, free) = (&shared.superblock, shared.segments.borrow().free.len());
+        let zeal = match free < drive.reserve() + 2 + drive.segments as usize / 256 {
             true => Zeal::Pressure,
-            false if idle => Zeal::Idle,
+            false if is_idle(shared) => Zeal::Idle,
             false => Zeal::Duty,
         };
-        let round_due = round_is_due(&shared, idle);
-        if step(&shared, zeal, round_due).await != Ok(true) {
+        if step(shared, zeal).await != Ok(true) {
             let _ = timeout(LOOK_INTERVAL, shared.wake_cleaner.notified()).await;
             if !shared.device.is_attached() {
                 shared.retire(DETACHED.into());
@@ -50,78 +59,106 @@ pub(crate) async fn run(shared: Rc<Shared>) {
     }
 }
 
-/// A round rewrites the live small items, so it waits until that is a few for each tombstone.
-fn round_is_due(shared: &Shared, idle: bool) -> bool {
+async fn begin_rounds(shared: &Shared) {
+    while shared.check().is_ok() {
+        sleep(2 * LOOK_INTERVAL).await;
+        if round_is_due(shared) && begin_round(shared).await.is_ok() {
+            shared.wake_cleaner.notify_one();
+        }
+    }
+}
+
+/// A round rewrites the live small items, so it waits until that is a few for each tombstone,
+/// or until nothing else would make room.
+fn round_is_due(shared: &Shared) -> bool {
+    let is_cornered =
+        shared.segments.borrow().free.len() <= LAST_SEGMENTS && !can_make_room(shared);
     let index = shared.index.borrow();
     let small = index.tables.iter().filter(|(table, _)| !table.is_bulk());
     let live: usize = small.map(|(_, table)| table.live.len()).sum();
-    index.new_tombstones
-        > if idle { live / 8 } else { (live / 3).max(shared.tuning.tombstones_min) }
+    let enough = match is_cornered {
+        true => 0,
+        false if is_idle(shared) => live / 8,
+        false => (live / 3).max(shared.tuning.tombstones_min),
+    };
+    index.bare_below == index.begun && index.new_tombstones > enough
+}
+
+pub(crate) async fn begin_round(shared: &Shared) -> Result<(), WriteError> {
+    let _beginning = shared.beginning_round.lock().await;
+    let counted = shared.index.borrow().new_tombstones;
+    shared.index.borrow_mut().round += 1;
+    // Behind any write that was queued before the tombstones. That may wait for the cleaner.
+    shared.seal(Stream::Small).await?;
+    let _cleaning = shared.cleaning.lock().await;
+    shared.cleaned.notify_waiters();
+    let (segments, index) = (shared.segments.borrow(), &mut *shared.index.borrow_mut());
+    for (segment, ledger) in segments.all.iter().zip(&mut index.ledgers) {
+        ledger.doomed |= may_hold_small_items(segment) && !(ledger.spotless && segment.staged == 0);
+    }
+    (index.begun, index.new_tombstones) = (index.round, index.new_tombstones - counted);
+    Ok(())
+}
+
+fn may_hold_small_items(segment: &Segment) -> bool {
+    segment.state != State::Free && segment.header.stream.is_none_or(Stream::is_small)
 }
 
 /// Does one piece of work, and says whether there was any.
-pub(crate) async fn step(shared: &Shared, zeal: Zeal, round_due: bool) -> Result<bool, WriteError> {
+pub(crate) async fn step(shared: &Shared, zeal: Zeal) -> Result<bool, WriteError> {
     let _cleaning = shared.cleaning.lock().await;
-    let outcome = work(shared, zeal, round_due).await;
+    let outcome = work(shared, zeal).await;
     shared.cleaned.notify_waiters();
     outcome
 }
 
-async fn work(shared: &Shared, zeal: Zeal, round_due: bool) -> Result<bool, WriteError> {
+async fn work(shared: &Shared, zeal: Zeal) -> Result<bool, WriteError> {
     shared.check()?;
     let empty =
         select(shared, |segment, ledger| ledger.live == 0 && segment.state == State::Sealed);
     if !empty.is_empty() {
         return free(shared, &empty[..empty.len().min(FREED_AT_ONCE)]).await.map(|()| true);
     }
+
+    for open in select(shared, |segment, ledger| ledger.doomed && segment.state == State::Open) {
+        let stream =
+            shared.segments.borrow().all[open as usize].header.stream.unwrap_or(Stream::Small);
+        // Only the cleaner writes to an aged stream, so that one never waits for it.
+        if stream == stream.aged() {
+            return shared.seal(stream).await.map(|()| true);
+        }
+        ask_to_seal(shared, stream);
+    }
     let urgent = (zeal == Zeal::Pressure).then(|| victim(shared, zeal)).flatten();
     if let Some(victim) = urgent.or_else(|| doomed(shared)).or_else(|| victim(shared, zeal)) {
         return relocate::empty(shared, victim).await.map(|()| true);
     }
-    if let Some(&open) =
-        select(shared, |segment, ledger| ledger.doomed && segment.state == State::Open).first()
+    if shared.segments.borrow().free.len() <= shared.superblock.reserve()
+        && holds_spare_checkpoint(shared)
     {
-        let stream = shared.segments.borrow().all[open as usize].header.stream;
-        return seal_unless_waiting(shared, stream.unwrap_or(Stream::Small)).await;
-    }
-    if shared.segments.borrow().free.len() <= RESERVE && holds_spare_checkpoint(shared) {
         shared.segments.borrow_mut().checkpoints.clear();
         return Ok(true);
     }
+    let (segments, index) = (shared.segments.borrow(), &mut *shared.index.borrow_mut());
+    if !segments
+        .all
+        .iter()
+        .zip(&index.ledgers)
+        .any(|(segment, ledger)| ledger.doomed && may_hold_small_items(segment))
     {
-        let index = &mut *shared.index.borrow_mut();
-        if index.ledgers.iter().any(|ledger| ledger.doomed) {
-            return Ok(false);
-        }
         (index.bare_below, index.erasing) = (index.begun, false);
     }
-    if round_due { begin_round(shared).await } else { Ok(false) }
+    Ok(false)
 }
 
-/// A stream that is waiting for room gets to the request only after the cleaner has moved on.
-async fn seal_unless_waiting(shared: &Shared, stream: Stream) -> Result<bool, WriteError> {
-    timeout(LOOK_INTERVAL, shared.seal(stream))
-        .await
-        .map_or(Ok(false), |sealed| sealed.map(|()| true))
-}
-
-async fn begin_round(shared: &Shared) -> Result<bool, WriteError> {
-    let counted = shared.index.borrow().new_tombstones;
-    shared.index.borrow_mut().round += 1;
-    // Behind any write that was queued before the tombstones.
-    let sealed = seal_unless_waiting(shared, Stream::Small).await?
-        && seal_unless_waiting(shared, Stream::OldSmall).await?;
-    if !sealed {
-        return Ok(true);
+/// Does not wait, since the stream may be waiting for the cleaner.
+fn ask_to_seal(shared: &Shared, stream: Stream) {
+    let queue = &shared.queues[stream as usize];
+    let mut jobs = queue.jobs.borrow_mut();
+    if !jobs.iter().any(|job| matches!(job, Job::Seal(_))) {
+        jobs.push_back(Job::Seal(oneshot::channel().0));
+        queue.added.notify_one();
     }
-    let (segments, index) = (shared.segments.borrow(), &mut *shared.index.borrow_mut());
-    for (segment, ledger) in segments.all.iter().zip(&mut index.ledgers) {
-        let may_hide = segment.quarantined || segment.header.stream.is_some_and(Stream::is_small);
-        let certain = ledger.spotless && segment.staged == 0;
-        ledger.doomed |= may_hide && !certain && segment.state != State::Free;
-    }
-    (index.begun, index.new_tombstones) = (index.round, index.new_tombstones - counted);
-    Ok(true)
 }
 
 /// The segments that the cleaner may touch and that meet `condition`.
@@ -162,6 +199,10 @@ fn victim(shared: &Shared, zeal: Zeal) -> Option<u32> {
     let gain_min = match zeal {
         Zeal::Duty => return None,
         Zeal::Idle => size * 3 / 4,
+        // Just above what moving itself wastes.
+        Zeal::Pressure if shared.segments.borrow().free.len() <= LAST_SEGMENTS + 1 => {
+            size / 256 + 4 * SECTOR as u64
+        }
         Zeal::Pressure => (size / 32).max(4 * SECTOR as u64),
     };
     let gain =
@@ -198,7 +239,7 @@ async fn free(shared: &Shared, numbers: &[u32]) -> Result<(), WriteError> {
     for &number in numbers {
         let mut segments = shared.segments.borrow_mut();
         segments.all[number as usize].state = State::Freeing;
-        headers.push((number, segments.next_header(None, (0, 0..0))));
+        headers.push((number, segments.next_header(None)));
     }
     while numbers.iter().any(|number| shared.segments.borrow().all[*number as usize].readers > 0) {
         sleep(Duration::from_millis(1)).await;
@@ -223,7 +264,7 @@ async fn free(shared: &Shared, numbers: &[u32]) -> Result<(), WriteError> {
     for (number, header) in headers {
         segments.all[number as usize] = Segment { header, ..Segment::default() };
         index.ledgers[number as usize] = Ledger::default();
-        segments.free.push(number);
+        segments.add_free(number);
     }
     Ok(())
 }

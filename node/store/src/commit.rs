@@ -3,7 +3,6 @@
 //! A stream has one commit in flight at a time, within one segment. It starts on a fresh sector,
 //! so a power cut can damage nothing that was acknowledged.
 
-use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -42,13 +41,11 @@ pub(crate) struct Committer {
     stream: Stream,
     /// Header and summary writes that go with the next flush.
     pending: Vec<(u64, Bytes)>,
-    /// The generation that was sealed last, and its flushed range.
-    previous: (u64, Range<u32>),
 }
 
 impl Committer {
     pub async fn run(shared: Rc<Shared>, stream: Stream) {
-        let mut committer = Self { shared, stream, pending: Vec::new(), previous: (0, 0..0) };
+        let mut committer = Self { shared, stream, pending: Vec::new() };
         let mut unconfirmed = false;
         while committer.step(&mut unconfirmed).await.is_ok() {}
     }
@@ -147,20 +144,16 @@ impl Committer {
         let Some(tail) = shared.segments.borrow_mut().tails[self.stream as usize].take() else {
             return Ok(());
         };
-        let Segment { seed, header, .. } =
-            shared.segments.borrow().all[tail.segment as usize].clone();
+        let seed = shared.segments.borrow().all[tail.segment as usize].seed;
         // What a full segment leaves over would be left over again, so cleaning cannot win it.
         let space = drive.entry_space();
-        let filled = if is_full {
-            tail.cursor - space.start + tail.summary.bytes.len() as u32
-        } else {
-            space.len() as u32
-        };
+        let taken = tail.cursor - space.start + tail.summary.bytes.len() as u32;
+        let filled = tail.summary.weight().max(if is_full { taken } else { space.len() as u32 });
         let summary = Summary::encode(&tail.summary.bytes, filled, seed);
         let at = drive.segment_start(tail.segment) + u64::from(space.end) - summary.len() as u64;
         self.pending.push((at, summary));
         shared.persist(std::mem::take(&mut self.pending)).await?;
-        self.previous = (header.generation, tail.confirmed);
+
         let segment = &mut shared.segments.borrow_mut().all[tail.segment as usize];
         (segment.state, segment.filled) = (State::Sealed, filled);
         Ok(())
@@ -168,7 +161,7 @@ impl Committer {
 
     async fn open(&mut self, urgency: Urgency) -> Result<(), WriteError> {
         let (shared, drive) = (&self.shared, &self.shared.superblock);
-        let floor = self.stream.floor(urgency);
+        let floor = self.stream.floor(urgency, drive);
         let _opening = loop {
             if self.stream != Stream::Checkpoint {
                 shared.wait_for_room(floor).await?;
@@ -183,7 +176,7 @@ impl Committer {
         let (number, header) = {
             let segments = &mut *shared.segments.borrow_mut();
             let number = segments.free.pop().expect("counted above");
-            let header = segments.next_header(Some(self.stream), self.previous.clone());
+            let header = segments.next_header(Some(self.stream));
             let (seed, state) = (header.seed(drive), State::Open);
             segments.all[number as usize] =
                 Segment { state, header: header.clone(), seed, ..Segment::default() };
@@ -220,6 +213,7 @@ impl Committer {
             (tail.confirmed, tail.cursor) = (from..end, end);
             let segment = &mut segments.all[tail.segment as usize];
             segment.staged += entries.len() as u32;
+            segments.confirmed[self.stream as usize] = (segment.header.generation, from..end);
             for (queued, place) in &entries {
                 let head =
                     Head::decode(segment.seed, place.at, &queued.draft.head).expect("just sealed");

@@ -44,16 +44,15 @@ impl Damage {
                 .save(shared)
                 .await;
         }
-        if !known.unrepaired {
-            release(shared);
-        }
+
         Ok(())
     }
 
     pub async fn note_repaired(shared: &Shared) -> Result<(), WriteError> {
         let known = Self::recorded(shared);
         if known.unrepaired {
-            Self { unrepaired: false, ..known }.save(shared).await?;
+            // The same loss again would be a new one.
+            Self { unrepaired: false, fingerprint: 0, ..known }.save(shared).await?;
             release(shared);
         }
         Ok(())

@@ -15,7 +15,7 @@ use crate::Superblock;
 use crate::segments::Stream;
 
 const MAGIC: &[u8; 8] = b"SCREESEG";
-const BODY_BYTES: usize = 48;
+const BODY_BYTES: usize = 32 + 16 * Stream::ALL.len();
 const FREE: u32 = u32::MAX;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -28,8 +28,9 @@ pub(crate) struct Header {
     pub stream: Option<Stream>,
     /// Every segment below this has a header, so one without has lost it.
     pub used_below: u32,
-    /// The generation that its stream filled before, and the flushed bytes of that segment.
-    pub previous: (u64, Range<u32>),
+    /// By stream: the generation that it wrote to last, and the flushed bytes of that segment.
+    /// So the end of a stream that has long been idle cannot vanish unnoticed.
+    pub confirmed: [(u64, Range<u32>); 5],
 }
 
 /// What the two copies say.
@@ -50,9 +51,11 @@ impl Header {
         out.put_u64_le(self.nonce);
         out.put_u32_le(self.stream.map_or(FREE, |stream| stream as u32));
         out.put_u32_le(self.used_below);
-        out.put_u64_le(self.previous.0);
-        out.put_u32_le(self.previous.1.start);
-        out.put_u32_le(self.previous.1.end);
+        for (generation, range) in &self.confirmed {
+            out.put_u64_le(*generation);
+            out.put_u32_le(range.start);
+            out.put_u32_le(range.end);
+        }
         let sum = checksum_seeded(drive.salt ^ u64::from(segment), &sector[..BODY_BYTES]);
         (&mut sector[BODY_BYTES..]).put_u64_le(sum);
         sector.freeze()
@@ -72,7 +75,8 @@ impl Header {
                 number => Some(*Stream::ALL.get(number as usize)?),
             },
             used_below: input.get_u32_le(),
-            previous: (input.get_u64_le(), input.get_u32_le()..input.get_u32_le()),
+            confirmed: Stream::ALL
+                .map(|_| (input.get_u64_le(), input.get_u32_le()..input.get_u32_le())),
         })
     }
 

@@ -32,7 +32,8 @@ pub(crate) struct Recovered {
 
 enum Contents {
     Summarised(Summary),
-    Scanned(Scanned),
+    /// With whether it certainly has no summary, which would hide entries added to it.
+    Scanned(Scanned, bool),
 }
 
 pub(crate) async fn recover(device: &dyn Device, drive: &Superblock) -> io::Result<Recovered> {
@@ -60,18 +61,27 @@ pub(crate) async fn recover(device: &dyn Device, drive: &Superblock) -> io::Resu
             .for_each(|(segment, filled)| segment.filled = filled.unwrap_or(0));
     }
 
-    let confirmed: BTreeMap<_, _> =
-        segments.all.iter().map(|segment| segment.header.previous.clone()).collect();
+    // A checkpoint that could not be read this time may cover any segment the next.
+    let may_resume = checkpoints.is_empty() || !segments.checkpoints.is_empty();
+    let mut confirmed = BTreeMap::<u64, Vec<_>>::new();
+    for (generation, range) in
+        segments.all.iter().flat_map(|segment| segment.header.confirmed.clone())
+    {
+        confirmed.entry(generation).or_default().push(range);
+    }
     let jobs: Vec<_> =
         used.into_iter().map(|number| (number, segments.all[number as usize].clone())).collect();
     let read = async |(number, Segment { seed, header, .. })| {
         let (base, space) = (drive.segment_start(number), drive.entry_space());
         let confirmed = confirmed.get(&header.generation).cloned().unwrap_or_default();
         match Summary::read(device, base, space.clone(), seed).await {
-            Some(summary) => (number, Contents::Summarised(summary)),
-            None => (
+            Ok(Some(summary)) => (number, Contents::Summarised(summary)),
+            none => (
                 number,
-                Contents::Scanned(scan(device, base, number, space, seed, confirmed).await),
+                Contents::Scanned(
+                    scan(device, base, number, space, seed, confirmed).await,
+                    none.is_ok(),
+                ),
             ),
         }
     };
@@ -80,13 +90,13 @@ pub(crate) async fn recover(device: &dyn Device, drive: &Superblock) -> io::Resu
     while let Some((number, contents)) = contents.next().await {
         let segment = &mut segments.all[number as usize];
         let recent = (segment.header.stream == Some(Stream::Small)).then_some(&mut recent);
-        let scanned = match contents {
+        let (scanned, is_unsealed) = match contents {
             Contents::Summarised(summary) => {
                 replay(&mut index, &summary.lines, recent).await;
                 segment.filled = summary.filled;
                 continue;
             }
-            Contents::Scanned(scanned) => scanned,
+            Contents::Scanned(scanned, is_unsealed) => (scanned, is_unsealed),
         };
         replay(&mut index, &scanned.lines.bytes, recent).await;
         let lost = scanned.damage.iter();
@@ -99,12 +109,11 @@ pub(crate) async fn recover(device: &dyn Device, drive: &Superblock) -> io::Resu
         let cursor = scanned.end.next_multiple_of(SECTOR as u32);
         let has_room = cursor as usize + summary::room_for(scanned.lines.bytes.len())
             <= drive.entry_space().end as usize;
-        // A segment that was sealed before is never written again, even if its summary is gone.
-        let resumes =
-            has_room && !segment.quarantined && !confirmed.contains_key(&segment.header.generation);
+        let resumes = may_resume && is_unsealed && has_room && !segment.quarantined;
         match last.iter().position(|last| *last == Some(number)).filter(|_| resumes) {
             Some(stream) => {
                 segment.state = State::Open;
+                segments.confirmed[stream] = (segment.header.generation, scanned.intact.clone());
                 let (confirmed, summary) = (scanned.intact, scanned.lines);
                 segments.tails[stream] = Some(Tail { segment: number, cursor, confirmed, summary });
             }
@@ -128,8 +137,16 @@ async fn read_headers(device: &dyn Device, drive: &Superblock) -> io::Result<Seg
         all: Vec::new(),
         free: Vec::new(),
         generation: headers().map(|(header, _)| header.generation).max().unwrap_or(0),
-        used_below: headers().map(|(header, next)| header.used_below.max(next)).max().unwrap_or(0),
+        used_below: headers()
+            .map(|(header, next)| header.used_below.max(header.stream.map_or(0, |_| next)))
+            .max()
+            .unwrap_or(0),
         tails: Default::default(),
+        confirmed: headers()
+            .map(|(header, _)| header)
+            .max_by_key(|header| header.generation)
+            .map(|header| header.confirmed.clone())
+            .unwrap_or_default(),
         checkpoints: Vec::new(),
     };
     for (copies, number) in all.into_iter().zip(0..) {

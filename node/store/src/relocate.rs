@@ -59,9 +59,13 @@ async fn move_items(shared: &Shared, number: u32) -> Result<(), WriteError> {
     let (base, space) = (drive.segment_start(number), drive.entry_space());
     let lines = shared.patiently(async {
         match Summary::read(device, base, space.clone(), seed).await {
-            Some(summary) => summary.lines,
+            Ok(Some(summary)) => summary.lines,
             // All of it is known to be flushed, so a bad value is kept as a line, and reported.
-            None => scan(device, base, number, space.clone(), seed, space).await.lines.bytes.into(),
+            _ => scan(device, base, number, space.clone(), seed, vec![space])
+                .await
+                .lines
+                .bytes
+                .into(),
         }
     });
     let lines = lines.await.map_err(|_| WriteError::Retired)?;
@@ -95,12 +99,8 @@ async fn move_items(shared: &Shared, number: u32) -> Result<(), WriteError> {
             }
         }
     }
-    if batch.is_empty() {
-        return Ok(());
-    }
-    move_batch(shared, &pin, stream.aged(), batch).await?;
-    // Confirms the copies before the originals go, so that rot in them cannot pass for a torn write.
-    shared.append(stream.aged(), &Entry::default(), Urgency::Vital, None).await.map(drop)
+    // The header that frees this segment will confirm the copies.
+    move_batch(shared, &pin, stream.aged(), batch).await
 }
 
 async fn move_batch(

@@ -72,14 +72,14 @@ impl Window<'_> {
     }
 }
 
-/// `confirmed_later` is what the next segment's header says of this one.
+/// `confirmed_later` is what other segments' headers say of this one.
 pub(crate) async fn scan(
     device: &dyn Device,
     base: u64,
     segment: u32,
     space: Range<u32>,
     seed: u64,
-    confirmed_later: Range<u32>,
+    confirmed_later: Vec<Range<u32>>,
 ) -> Scanned {
     let mut window = Window {
         device,
@@ -89,7 +89,12 @@ pub(crate) async fn scan(
         data: Bytes::new(),
         unreadable: Vec::new(),
     };
-    let mut confirmed = BTreeMap::from([(confirmed_later.start, confirmed_later.end)]);
+    let mut confirmed = BTreeMap::<u32, u32>::new();
+    let mut confirm = |range: &Range<u32>| {
+        let end = confirmed.entry(range.start).or_default();
+        *end = range.end.max(*end);
+    };
+    confirmed_later.iter().for_each(&mut confirm);
     let mut found = Vec::new();
     let mut at = space.start;
     while at < space.end {
@@ -103,8 +108,7 @@ pub(crate) async fn scan(
         let bytes = window.from(at, len).await;
         match Head::decode(seed, at, bytes).filter(|head| head.place.end <= space.end) {
             Some(Head { place, .. }) => {
-                let end = confirmed.entry(place.confirmed.start).or_default();
-                *end = place.confirmed.end.max(*end);
+                confirm(&place.confirmed);
                 found.push((at..place.end, bytes[..len].to_vec()));
                 at = place.end;
             }

@@ -83,7 +83,7 @@ async fn is_whole(shared: &Shared, number: u32) -> bool {
     let Some(pin) = pin else { return true };
     let (device, drive) = (&*shared.device, &shared.superblock);
     let summary = Summary::read(device, drive.segment_start(number), drive.entry_space(), pin.seed);
-    let Ok(Some(summary)) = shared.patiently(summary).await else { return false };
+    let Ok(Ok(Some(summary))) = shared.patiently(summary).await else { return false };
     let mut parts =
         Reader::new(if header.stream == Some(Stream::Checkpoint) { &summary.lines } else { &[] });
     while let Some(at) = parts.next().map(|line| line.slot.location) {

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use crate::Table;
 use crate::header::Header;
 use crate::summary::Lines;
+use crate::{Superblock, Table};
 
 /// A sequence of segments that is written at one end. Small items are kept from bulk, and what
 /// the cleaner has moved from what is new, so that a segment's contents tend to die together.
@@ -35,19 +35,27 @@ impl Stream {
     }
 
     /// It may open a segment only while more than this many are free. The last is the cleaner's.
-    pub fn floor(self, urgency: Urgency) -> usize {
+    pub fn floor(self, urgency: Urgency, drive: &Superblock) -> usize {
         match (self, urgency) {
             (Self::OldSmall | Self::OldBulk, _) => 0,
-            (Self::Small, _) => 1,
+            (Self::Small, _) => LAST_SEGMENTS,
             (Self::Bulk, Urgency::Vital) => 2,
-            (Self::Bulk | Self::Checkpoint, _) => RESERVE,
+            (Self::Bulk | Self::Checkpoint, _) => drive.reserve(),
         }
     }
 }
 
-/// The free segments that new bulk data must leave. New small items may take one of them, so
-/// that chunks which fitted are not refused for want of room for their record.
-pub(crate) const RESERVE: usize = 4;
+impl Superblock {
+    /// The free segments that new bulk data must leave. New small items may take one of them, so
+    /// that chunks which fitted are not refused for want of room for their record. It grows with
+    /// the drive, because scattered deletions must fit until some segment is worth cleaning.
+    pub(crate) fn reserve(&self) -> usize {
+        4 + self.segments as usize / 256
+    }
+}
+
+/// With no more than this many segments free, even deletions wait for the cleaner.
+pub(crate) const LAST_SEGMENTS: usize = 1;
 
 /// Whether a write may reach into the drive's reserve.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -102,14 +110,31 @@ pub(crate) struct Segments {
     pub used_below: u32,
     /// By stream.
     pub tails: [Option<Tail>; 5],
+    /// As in a header.
+    pub confirmed: [(u64, Range<u32>); 5],
     /// Those that hold the latest checkpoint, or the one being written.
     pub checkpoints: Vec<u32>,
 }
 
 impl Segments {
-    pub fn next_header(&mut self, stream: Option<Stream>, previous: (u64, Range<u32>)) -> Header {
+    pub fn add_free(&mut self, number: u32) {
+        // One that has never been used waits for its turn, so that those below get a header first.
+        let place = match number >= self.used_below {
+            true => self.free.partition_point(|free| *free > number),
+            false => self.free.len(),
+        };
+        self.free.insert(place, number);
+    }
+
+    pub fn next_header(&mut self, stream: Option<Stream>) -> Header {
         self.generation += 1;
         let (generation, used_below) = (self.generation, self.used_below);
-        Header { generation, nonce: scree_io::random(), stream, used_below, previous }
+        Header {
+            generation,
+            nonce: scree_io::random(),
+            stream,
+            used_below,
+            confirmed: self.confirmed.clone(),
+        }
     }
 }

@@ -43,6 +43,7 @@ pub(crate) struct Shared {
     /// Held by whoever cleans.
     pub cleaning: Mutex<()>,
     pub checkpointing: Mutex<()>,
+    pub beginning_round: Mutex<()>,
     /// One flush at a time: of two, either might get the error that concerns the other.
     flushing: Mutex<()>,
     pub wake_cleaner: Notify,
@@ -104,6 +105,7 @@ impl Shared {
             opening: Mutex::new(()),
             cleaning: Mutex::new(()),
             checkpointing: Mutex::new(()),
+            beginning_round: Mutex::new(()),
             flushing: Mutex::new(()),
             wake_cleaner: Notify::new(),
             cleaned: Notify::new(),

@@ -12,7 +12,7 @@ use crate::clean::{self, Zeal};
 use crate::commit::Committer;
 use crate::damage::Damage;
 use crate::index::Origin;
-use crate::segments::{RESERVE, Stream};
+use crate::segments::{LAST_SEGMENTS, Stream};
 use crate::shared::Shared;
 use crate::{
     Entry, Label, ReadError, Slot, SlotRef, Staged, Superblock, Table, Urgency, WriteError,
@@ -110,7 +110,7 @@ impl Store {
         let stream = Stream::of(entry.label.table);
         match (urgency, stream) {
             (Urgency::Vital, _) => {}
-            (Urgency::NewData, Stream::Small) => self.wait_for_room().await?,
+            (Urgency::NewData, Stream::Small) => self.wait_for_room(urgency).await?,
             (Urgency::NewData, _) => self.check_memory()?,
         }
         self.shared.last_write.set(now());
@@ -119,13 +119,18 @@ impl Store {
 
     /// Whether a small entry of new data would be accepted without waiting.
     pub fn has_room(&self) -> bool {
-        self.shared.segments.borrow().free.len() >= RESERVE && self.check_memory().is_ok()
+        self.shared.segments.borrow().free.len() >= self.shared.superblock.reserve()
+            && self.check_memory().is_ok()
     }
 
-    /// Waits for the cleaner if that can make [`Self::has_room`] true.
-    pub async fn wait_for_room(&self) -> Result<(), WriteError> {
+    /// Waits, if the cleaner can make it, for room for small items. `Vital` ones that are admitted
+    /// this way always leave a segment for those that cannot be refused.
+    pub async fn wait_for_room(&self, urgency: Urgency) -> Result<(), WriteError> {
+        if urgency == Urgency::Vital {
+            return self.shared.wait_for_room(LAST_SEGMENTS).await;
+        }
         self.check_memory()?;
-        self.shared.wait_for_room(RESERVE - 1).await
+        self.shared.wait_for_room(self.shared.superblock.reserve() - 1).await
     }
 
     fn check_memory(&self) -> Result<(), WriteError> {
@@ -245,26 +250,25 @@ impl Store {
             .all
             .iter_mut()
             .for_each(|segment| segment.stuck_at = None);
-        while clean::step(&self.shared, Zeal::Duty, false).await? {}
         self.shared.suspect.set(false);
+        while clean::step(&self.shared, Zeal::Duty).await? {}
         Ok(found)
     }
 
     /// What was lost has been made good, so the damaged segments may go.
     pub async fn note_repaired(&self) -> Result<(), WriteError> {
         Damage::note_repaired(&self.shared).await?;
-        while clean::step(&self.shared, Zeal::Duty, false).await? {}
+        while clean::step(&self.shared, Zeal::Duty).await? {}
         Ok(())
     }
 
     /// Cleans all that yields any space, and makes every tombstone bare.
     pub async fn compact(&self) -> Result<(), WriteError> {
-        for stream in [Stream::Bulk, Stream::OldBulk] {
+        for stream in [Stream::Bulk, Stream::OldBulk, Stream::OldSmall] {
             self.shared.seal(stream).await?;
         }
-        let round = || self.shared.index.borrow().begun;
-        let first = round();
-        while clean::step(&self.shared, Zeal::Pressure, round() == first).await? {}
+        clean::begin_round(&self.shared).await?;
+        while clean::step(&self.shared, Zeal::Pressure).await? {}
         Ok(())
     }
 
@@ -277,7 +281,7 @@ impl Store {
         let (drive, count) = (&shared.superblock, shared.superblock.segments as usize);
         let bytes = |segments: usize| (segments * drive.entry_space().len()) as u64;
         Usage {
-            capacity_bytes: bytes(count.saturating_sub(RESERVE + WORKING_SEGMENTS)),
+            capacity_bytes: bytes(count.saturating_sub(drive.reserve() + WORKING_SEGMENTS)),
             used_bytes: index.tables.values().map(|table| table.weight).sum(),
             table_bytes: index.tables.iter().map(|(id, table)| (*id, table.weight)).collect(),
             occupied_bytes: bytes(count - shared.segments.borrow().free.len()),

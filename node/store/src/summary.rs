@@ -1,5 +1,6 @@
 //! Keys and slots as a run of lines: the contents of a segment's summary and of a checkpoint.
 
+use std::io;
 use std::ops::Range;
 
 use bytes::{Buf as _, BufMut, Bytes};
@@ -38,6 +39,15 @@ impl Lines {
         self.bytes.put_slice(&self.name[shared..]);
         self.bytes.put_slice(packed);
         std::mem::swap(&mut self.previous, &mut self.name);
+    }
+
+    /// What the items weigh together, which errs on the high side of what they take.
+    pub fn weight(&self) -> u32 {
+        let (mut reader, mut weight) = (Reader::new(&self.bytes), 0);
+        while let Some(line) = reader.next() {
+            weight += line.slot.weight(line.key);
+        }
+        weight.min(u32::MAX.into()) as u32
     }
 
     pub fn add_entry(&mut self, segment: u32, head: &Head<'_>) {
@@ -107,25 +117,25 @@ impl Summary {
         buf.freeze()
     }
 
-    /// `None` if there is none, or it cannot be read.
+    /// `None` if there is none, or it is damaged.
     pub async fn read(
         device: &dyn Device,
         base: u64,
         space: Range<u32>,
         seed: u64,
-    ) -> Option<Self> {
-        let last = read_span(device, base, space.end - SECTOR as u32..space.end).await.ok()?;
+    ) -> io::Result<Option<Self>> {
+        let last = read_span(device, base, space.end - SECTOR as u32..space.end).await?;
         let mut footer = &last[SECTOR - FOOTER_BYTES..];
         let (lines_len, filled, sum) =
             (footer.get_u32_le() as usize, footer.get_u32_le(), footer.get_u64_le());
         let all = match lines_len + FOOTER_BYTES {
             len @ ..=SECTOR => last.slice(SECTOR - len..),
             len if len <= space.len() => {
-                read_span(device, base, space.end - len as u32..space.end).await.ok()?
+                read_span(device, base, space.end - len as u32..space.end).await?
             }
-            _ => return None,
+            _ => return Ok(None),
         };
-        (checksum_seeded(!seed, &all[..all.len() - 8]) == sum)
-            .then(|| Self { lines: all.slice(..lines_len), filled })
+        let is_whole = checksum_seeded(!seed, &all[..all.len() - 8]) == sum;
+        Ok(is_whole.then(|| Self { lines: all.slice(..lines_len), filled }))
     }
 }

@@ -273,3 +273,51 @@ fn a_small_object_costs_under_100_bytes_of_index_beyond_its_key() {
         assert!(beyond <= 100, "{beyond}");
     });
 }
+
+#[test]
+fn scattered_deletions_empty_a_drive_that_is_full_of_small_items() {
+    sim::run(0, async {
+        let store = try_open(&formatted(32 << 20).await).await.unwrap();
+        let write = async |sequences: &[u64], stamp: u64, value: Option<bytes::Bytes>, urgency| {
+            store.wait_for_room(urgency).await?;
+            let entries: Vec<_> = sequences
+                .iter()
+                .map(|n| entry(stamp, [(format!("key{n:07}"), value.clone())]))
+                .collect();
+            try_join_all(entries.iter().map(|entry| store.append(entry, Urgency::Vital)))
+                .await
+                .map(drop)
+        };
+        let mut count = 0;
+        while write(&Vec::from_iter(count..count + 100), 1, Some(value(1, 256)), Urgency::NewData)
+            .await
+            .is_ok()
+        {
+            count += 100;
+        }
+        let scattered: Vec<_> = (0..count).map(|n| n * 7919 % count).collect();
+        for keys in scattered[..count as usize / 4].chunks(100) {
+            write(keys, 2, None, Urgency::Vital).await.unwrap();
+        }
+        write(&[count], 1, Some(value(1, 256)), Urgency::NewData).await.unwrap();
+    });
+}
+
+#[test]
+fn read_errors_on_unused_segments_cost_no_space() {
+    sim::for_seeds(20, |seed| {
+        sim::run(seed, async {
+            let drive = formatted(8 << 20).await;
+            drive.set_faults(Faults { read_error: 30, ..Faults::default() });
+            let store = try_open(&drive).await.unwrap();
+            drive.set_faults(Faults::default());
+            store.note_repaired().await.unwrap();
+            put(&store, 1, 100_000).await.unwrap();
+            put(&store, 2, 100_000).await.unwrap();
+            let store = reopen(store, &drive).await;
+            assert!(
+                !store.needs_scrub() && store.usage().occupied_bytes < 4 * u64::from(SEGMENT_BYTES)
+            );
+        });
+    });
+}

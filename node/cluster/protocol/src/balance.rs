@@ -31,7 +31,12 @@ impl Map {
         };
 
         for (index, wanted) in groups.iter_mut().enumerate() {
-            for position in 0..width {
+            // Those of lost drives last, since they alone may stay as they are.
+            let mut positions = Vec::from_iter(0..width);
+            positions.sort_by_key(|at| {
+                wanted.get(*at).is_some_and(|drive| self.drive(*drive).role == Role::Lost)
+            });
+            for position in positions {
                 if wanted.get(position).is_some_and(|drive| eligible.contains(drive)) {
                     continue;
                 }
@@ -162,6 +167,25 @@ mod tests {
                 (count(&after, 0), moved(&before, &after)),
                 (kept, count(&before, 0) - kept)
             );
+        }
+    }
+
+    #[test]
+    fn a_new_drive_relieves_the_one_it_replaces_before_another_lost_one() {
+        let mut map = map(&[1000; 6], "4+2", 8);
+        map.drives.push(drive(99, 1000));
+        (map.drives[0].role, map.drives[1].role) = (Role::Lost, Role::Draining);
+        map.replan();
+        assert_eq!([0, 1, 6].map(|drive| count(&map, drive)), [256, 0, 256]);
+    }
+
+    #[test]
+    fn a_draining_drive_keeps_its_records_while_its_successor_is_down() {
+        let mut map = map(&[1000; 3], "1+1", 4);
+        (map.drives[0].role, map.drives[2].up) = (Role::Draining, false);
+        map.replan();
+        for (id, _) in map.groups().filter(|(_, group)| !group.in_sync.contains(&DriveId(2))) {
+            assert_eq!(map.record_holders(id), [DriveId(1), DriveId(0)]);
         }
     }
 

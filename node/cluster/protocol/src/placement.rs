@@ -87,7 +87,13 @@ impl Map {
             return Vec::new();
         };
         let wanted = group.wanted.iter().copied().filter(|drive| self.is_up(*drive));
-        wanted.chain(self.spares(id, group)).take(pool.copies()).collect()
+        let mut holders: Vec<_> =
+            wanted.chain(self.spares(id, group)).take(pool.copies()).collect();
+        // A drive that is being drained keeps its copy while no other can take it.
+        let leaving =
+            group.in_sync.iter().filter(|drive| self.is_up(**drive) && !holders.contains(drive));
+        holders.extend(leaving.take(pool.copies() - holders.len()).collect::<Vec<_>>());
+        holders
     }
 
     /// Where a chunk is if it was written with all its group's wanted drives up.

@@ -210,16 +210,17 @@ fn note_drives(
 }
 
 fn accept(map: &mut Map, proposal: Proposal) -> Result<(), Fault> {
-    let Proposal { by, group: id, expected, in_sync, primary } = proposal;
+    let Proposal { by, group: id, expected, epoch, in_sync, primary } = proposal;
     let group = map.group(id).ok_or(Fault::StaleEpoch)?;
     if group.epoch != expected
+        || epoch <= expected
         || decide::leader(map, group) != Some(by)
         || !in_sync.contains(&primary)
     {
         return Err(Fault::StaleEpoch);
     }
     let group = &mut map.pools[usize::from(id.pool.0)].groups[id.index as usize];
-    (group.epoch, group.in_sync, group.primary) = (Epoch(expected.0 + 1), in_sync, primary);
+    (group.epoch, group.in_sync, group.primary) = (epoch, in_sync, primary);
     Ok(())
 }
 

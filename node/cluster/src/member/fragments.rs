@@ -40,6 +40,7 @@ impl Member {
         id: FragmentId,
         provenance: Provenance,
         data: Bytes,
+        urgency: Urgency,
     ) -> Result<Response, Fault> {
         let (table, key) = (tables::fragments(id.chunk.pool), key_of(id));
         let mends = self.suspects.is_damaged(id);
@@ -57,7 +58,7 @@ impl Member {
             note: Bytes::new(),
             items: vec![Item { key: key.into(), summary: summary.into(), value: Some(data) }],
         };
-        let urgency = if mends { Urgency::Vital } else { Urgency::NewData };
+        let urgency = if mends { Urgency::Vital } else { urgency };
         self.store.append(&entry, urgency).await.map_err(write_fault)?;
         self.suspects.clear_damage(id);
         Ok(Response::Stored)

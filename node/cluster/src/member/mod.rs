@@ -9,14 +9,14 @@ pub(crate) mod suspects;
 mod sweep;
 pub(crate) mod tables;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 use scree_io::{Class, Task, now, sleep};
 use scree_protocol::{Fault, GroupId, MapView, Request, Response};
-use scree_store::{ReadError, Store, WriteError};
+use scree_store::{ReadError, Store, Urgency, WriteError};
 use uuid::Uuid;
 
 use self::replica::Replica;
@@ -36,12 +36,14 @@ pub(crate) struct Member {
     pub leadership: Leadership,
     replicas: RefCell<FxHashMap<GroupId, Rc<Replica>>>,
     suspects: Suspects,
+    /// The last scrub left a damaged record.
+    unmended: Cell<bool>,
 }
 
 impl Member {
     pub fn new(store: Store, uuid: Uuid, router: Rc<Router>) -> Self {
-        let (leadership, replicas, suspects) = Default::default();
-        Self { store, uuid, router, leadership, replicas, suspects }
+        let (leadership, replicas, suspects, unmended) = Default::default();
+        Self { store, uuid, router, leadership, replicas, suspects, unmended }
     }
 
     /// What it does unasked, for as long as the tasks are kept.
@@ -66,7 +68,11 @@ impl Member {
     }
 
     pub fn report(&self) {
-        self.router.board().note_usage(self.uuid, self.store.usage(), self.store.needs_scrub());
+        self.router.board().note_usage(
+            self.uuid,
+            self.store.usage(),
+            self.store.needs_scrub() || self.unmended.get(),
+        );
     }
 
     /// A call that writes must be polled to its end.
@@ -84,7 +90,7 @@ impl Member {
                 }
                 Request::List { pool, groups, query } => self.list(pool, &groups, &query),
                 Request::PutFragment { id, provenance, data } => {
-                    Box::pin(self.put_fragment(id, provenance, data)).await
+                    Box::pin(self.put_fragment(id, provenance, data, Urgency::NewData)).await
                 }
                 Request::ReadFragment { id, range } => self.read_fragment(id, range).await,
                 Request::FindFragments(chunk) => Ok(Response::Fragments(
@@ -111,7 +117,9 @@ impl Member {
         let done = |()| Answer::Done;
         match call {
             Call::Client(_) | Call::Apply { .. } => unreachable!("answered by the caller"),
-            Call::Inspect(span) => Ok(Answer::Standing(self.replica(&span).standing.get())),
+            Call::Inspect(span) => {
+                Ok(Answer::Standing(self.replica(&span).standing.borrow().clone()))
+            }
             Call::Join { span, epoch } => self.join(&span, epoch).await,
             Call::Activate { span, epoch, in_sync, requests, equal } => {
                 self.activate(&span, epoch, in_sync, requests, equal).await
@@ -127,7 +135,9 @@ impl Member {
                 };
                 Ok(Answer::Found(keys.iter().map(version).collect()))
             }
-            Call::Room => self.store.wait_for_room().await.map(done).map_err(write_fault),
+            Call::Room(urgency) => {
+                self.store.wait_for_room(urgency).await.map(done).map_err(write_fault)
+            }
             Call::Bare { group, epoch, tombstones } => self.bare(group, epoch, tombstones),
             Call::Forget { group, epoch, tombstones } => {
                 self.replica_in(group, epoch).map(|_| self.forget(&tombstones)).map(done)
@@ -151,6 +161,9 @@ impl Member {
                 Ok(Answer::Sightings(
                     chunks.into_iter().map(|chunk| self.sightings(chunk)).collect(),
                 ))
+            }
+            Call::Exchange { id, provenance, data } => {
+                self.put_fragment(id, provenance, data, Urgency::Vital).await.map(Answer::Client)
             }
             Call::DropSurplus { placement, id } => {
                 self.check_placement(placement).map(|()| self.forget_fragment(id)).map(done)

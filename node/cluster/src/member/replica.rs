@@ -20,7 +20,7 @@ const PAGE_VERSIONS_MAX: usize = 1024;
 const PAGE_STEPS_MAX: usize = 16_384;
 
 pub(crate) struct Replica {
-    pub(super) standing: Cell<Standing>,
+    pub(super) standing: RefCell<Standing>,
     /// Unset after the drive is opened, so that it takes no write before it has been compared.
     pub(super) joined: Cell<Option<Epoch>>,
     /// Held shared by each write, so that joining an epoch can wait for the earlier ones.
@@ -49,9 +49,12 @@ impl Member {
         let load = || {
             let saved = self.store.get(tables::groups(span.group.pool), &saved_key(span));
             let epoch = saved.as_ref().map(|slot| slot.stamp.epoch).unwrap_or_default();
-            let damage = saved.and_then(|mut slot| slot.summary.try_get_u64_le().ok()).unwrap_or(0);
+            let mut summary = saved.map(|slot| slot.summary).unwrap_or_default();
+            let intact = summary.try_get_u64_le().unwrap_or(0) == self.store.damage();
+            let in_sync =
+                std::iter::from_fn(|| summary.try_get_u32_le().ok().map(DriveId)).collect();
             Rc::new(Replica {
-                standing: Cell::new(Standing { epoch, intact: damage == self.store.damage() }),
+                standing: RefCell::new(Standing { epoch, in_sync, intact }),
                 joined: Cell::new(None),
                 writes: RwLock::new(()),
                 requests: RefCell::default(),
@@ -68,7 +71,7 @@ impl Member {
 
     pub(super) async fn join(&self, span: &Span, epoch: Epoch) -> Result<Answer, Fault> {
         let replica = self.replica(span);
-        if replica.joined.get() > Some(epoch) || replica.standing.get().epoch > epoch {
+        if replica.joined.get() > Some(epoch) || replica.standing.borrow().epoch > epoch {
             return Err(Fault::StaleEpoch);
         }
         if replica.emptied.get() && self.store.is_erasing() {
@@ -96,7 +99,7 @@ impl Member {
         let replica = self.replica_in(span.group, epoch)?;
         let _writing = replica.writes.read().await;
         self.replica_in(span.group, epoch)?;
-        let intact = equal || replica.standing.get().intact;
+        let intact = equal || replica.standing.borrow().intact;
         let mut summary = Vec::new();
         summary.put_u64_le(if intact { self.store.damage() } else { 0 });
         in_sync.iter().take(60).for_each(|drive| summary.put_u32_le(drive.0));
@@ -113,7 +116,7 @@ impl Member {
             }],
         };
         self.store.append(&entry, Urgency::Vital).await.map_err(write_fault)?;
-        replica.standing.set(Standing { epoch, intact });
+        replica.standing.replace(Standing { epoch, in_sync, intact });
         replica.requests.replace(requests);
         replica.remembers.set(true);
         Ok(Answer::Done)

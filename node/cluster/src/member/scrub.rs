@@ -20,7 +20,7 @@ const READS_AT_ONCE: usize = 16;
 impl Member {
     /// Mends records and the drive's own items. Damaged fragments are left marked for a pass.
     pub(super) async fn scrub(&self, scrubbers: usize) -> Result<ScrubReport, Fault> {
-        let report = Cell::new(ScrubReport::default());
+        let (report, unmended) = (Cell::new(ScrubReport::default()), Cell::new(false));
         for table in self.store.tables() {
             let mut from = Some(Bytes::new());
             while let Some(start) = from {
@@ -33,7 +33,11 @@ impl Member {
                     keys.push(Bytes::copy_from_slice(key));
                     ControlFlow::Continue(())
                 });
-                let check = async |key| self.check(table, key, &report).await;
+                let check = async |key| {
+                    self.check(table, key, &report)
+                        .await
+                        .map(|mended| unmended.update(|any| any || !mended))
+                };
                 stream::iter(keys).map(Ok).try_for_each_concurrent(READS_AT_ONCE, check).await?;
                 report.update(|report| {
                     report + ScrubReport { checked_bytes: bytes as u64, found: 0, lost: 0 }
@@ -42,37 +46,43 @@ impl Member {
                 self.router.rest(now() - began, scrubbers).await;
             }
         }
+        self.unmended.set(unmended.get());
         Ok(report.get())
     }
 
+    /// Says whether the item is now good, or is a fragment, which a pass sees to.
     async fn check(
         &self,
         table: Table,
         key: Bytes,
         report: &Cell<ScrubReport>,
-    ) -> Result<(), Fault> {
-        let Some(slot) = self.store.get(table, &key) else { return Ok(()) };
+    ) -> Result<bool, Fault> {
+        let Some(slot) = self.store.get(table, &key) else { return Ok(true) };
         let is_record = table == tables::RECORDS && slot.is_live() && key.first() != Some(&0);
         match self.store.read_whole(&slot).await {
             // An empty record stands for one that could not be read; it may be readable by now.
             Ok((value, _)) if is_record && value.is_empty() => {}
             // What the cleaner has moved, it has checked.
-            Ok(_) | Err(ReadError::Moved) => return Ok(()),
+            Ok(_) | Err(ReadError::Moved) => return Ok(true),
             Err(error) if self.read_fault(error) == Fault::Corrupt => {}
             Err(_) => return Err(Fault::Interrupted),
         }
-        let mut lost = 0;
-        if table.is_bulk() {
-            fragments::decode_key(PoolId(table.pool), &key).map(|id| self.suspects.note_damage(id));
+        let mut mended = Ok(());
+        if let Some(id) =
+            fragments::decode_key(PoolId(table.pool), &key).filter(|_| table.is_bulk())
+        {
+            self.suspects.note_damage(id);
+            self.router.board().ask_for_pass(true);
         } else if is_record {
-            lost = u64::from(self.mend_record(key).await == Err(Fault::Corrupt));
+            mended = self.mend_record(key).await;
         } else if slot.value_len() == 0 {
             self.rewrite(table, key, slot).await?;
         } else {
             self.router.save_map_again().await;
         }
+        let lost = u64::from(mended == Err(Fault::Corrupt));
         report.update(|report| report + ScrubReport { checked_bytes: 0, found: 1, lost });
-        Ok(())
+        Ok(mended.is_ok())
     }
 
     /// The index has all of an item without a value.

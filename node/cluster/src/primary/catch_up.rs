@@ -5,7 +5,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
 use scree_protocol::{DriveId, Fault};
-use scree_store::{Entry, Item, Label, Slot, Urgency};
+use scree_store::{Entry, Item, Label, ReadError, Slot, Urgency};
 
 use super::Term;
 use super::compare::{COPIES_AT_ONCE, Comparison, Difference, unreadable};
@@ -93,6 +93,15 @@ async fn current_item(
     let summary = slot.summary.clone();
     match member.read_anywhere(term, &key, slot).await {
         Ok(value) => Ok(Item { key, summary, value }),
+        // The only copy is about to be given up, and the drive's error may pass.
+        Err(Fault::Corrupt)
+            if term.writable
+                && term.backups.is_empty()
+                && member.store.read_whole(slot).await != Err(ReadError::Corrupt)
+                && slot.value_len() > 0 =>
+        {
+            Err(Fault::Interrupted)
+        }
         Err(Fault::Corrupt) => Ok(unreadable(&key, &summary)),
         Err(fault) => Err(fault),
     }

@@ -41,11 +41,11 @@ impl Member {
             return Ok(Response::Committed(stamp));
         }
         let outcome = self.resolve(tables::records(pool), &batch)?;
-        let adds = outcome.values().any(Option::is_some);
-        if adds {
-            self.check_room(&term).await?;
-            term.check()?;
+        if !outcome.is_empty() {
+            let adds = outcome.values().any(Option::is_some);
+            self.check_room(&term, if adds { Urgency::NewData } else { Urgency::Vital }).await?;
         }
+        term.check()?;
         let (mut items, dropped) = self.claims_for(&term, hash, &outcome)?;
         items.extend(outcome.into_iter().map(|(key, record)| Item {
             key: key.into(),
@@ -139,13 +139,13 @@ impl Member {
 
     /// A batch cannot be taken back from the members that accept it, so it is refused before it
     /// is sent if any is short of room. Once sent, it may use their reserves.
-    async fn check_room(&self, term: &Term) -> Result<(), Fault> {
+    async fn check_room(&self, term: &Term, urgency: Urgency) -> Result<(), Fault> {
         for backup in &term.backups {
             if !self.leadership.roomy_peers.borrow().contains(backup) {
-                Box::pin(self.router.call(*backup, Call::Room)).await.map_err(not_sent)?;
+                Box::pin(self.router.call(*backup, Call::Room(urgency))).await.map_err(not_sent)?;
             }
         }
-        self.store.wait_for_room().await.map_err(|error| not_sent(write_fault(error)))
+        self.store.wait_for_room(urgency).await.map_err(|error| not_sent(write_fault(error)))
     }
 }
 

@@ -1,6 +1,6 @@
 //! The decisions of replication, as plain functions of the map and of what members report.
 
-use scree_protocol::{DriveId, Group, GroupId, Map};
+use scree_protocol::{DriveId, Epoch, Group, GroupId, Map};
 
 use crate::call::{Standing, Version};
 
@@ -17,21 +17,32 @@ pub(super) enum Obstacle {
     NoIntactCopy,
 }
 
-/// Whether the in-sync members that answered hold everything the group has acknowledged.
-pub(super) fn may_form(
+/// If no member is intact, the last epochs may be among what was lost, and must not be used again.
+const EPOCHS_SKIPPED: u32 = 1024;
+
+/// The epoch for a new term, if the in-sync members that answered hold everything that the group
+/// has acknowledged.
+pub(super) fn next_epoch(
     group: &Group,
     copies_min: usize,
     present: &[Standing],
-) -> Result<(), Obstacle> {
+) -> Result<Epoch, Obstacle> {
     // Damaged copies make up for one another, unless the same entry is lost on every one.
     let all_present = present.len() >= group.in_sync.len().max(copies_min);
-    if present.iter().any(|standing| standing.epoch > group.epoch) {
-        Err(Obstacle::StaleMap)
-    } else if all_present || present.iter().any(|standing| standing.intact) {
-        Ok(())
-    } else {
-        Err(Obstacle::NoIntactCopy)
+    let any_intact = present.iter().any(|standing| standing.intact);
+    // A member learns of every newcomer before it can be dropped. So if all are here and know of
+    // none, an old map differs from the latest by its epoch alone.
+    let knows_others =
+        |standing: &Standing| standing.in_sync.iter().any(|drive| !group.in_sync.contains(drive));
+    let mut ahead = present.iter().filter(|standing| standing.epoch > group.epoch);
+    if ahead.any(|standing| !all_present || knows_others(standing)) {
+        return Err(Obstacle::StaleMap);
     }
+    if !all_present && !any_intact {
+        return Err(Obstacle::NoIntactCopy);
+    }
+    let last = present.iter().map(|standing| standing.epoch).fold(group.epoch, Epoch::max);
+    Ok(Epoch(last.0 + if any_intact { 1 } else { EPOCHS_SKIPPED }))
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -74,8 +85,6 @@ pub(super) fn remedy(primary: Option<&Version>, learner: Option<&Version>) -> Re
 
 #[cfg(test)]
 mod tests {
-    use scree_protocol::Epoch;
-
     use super::*;
 
     #[test]
@@ -86,13 +95,24 @@ mod tests {
             in_sync: (0..size).map(DriveId).collect(),
             primary: DriveId(0),
         };
-        let [good, damaged] = [true, false].map(|intact| Standing { epoch: Epoch(5), intact });
-        let ahead = Standing { epoch: Epoch(6), intact: true };
-        assert_eq!(may_form(&group(3), 2, &[good]), Ok(()));
-        assert_eq!(may_form(&group(3), 2, &[damaged; 3]), Ok(()));
-        assert_eq!(may_form(&group(3), 2, &[damaged; 2]), Err(Obstacle::NoIntactCopy));
-        assert_eq!(may_form(&group(1), 2, &[damaged]), Err(Obstacle::NoIntactCopy));
-        assert_eq!(may_form(&group(1), 1, &[damaged]), Ok(()));
-        assert_eq!(may_form(&group(3), 2, &[good, ahead]), Err(Obstacle::StaleMap));
+        let standing = |epoch, members, intact| Standing {
+            epoch: Epoch(epoch),
+            in_sync: group(members).in_sync,
+            intact,
+        };
+        let (good, damaged) = (|| standing(5, 3, true), || standing(5, 3, false));
+        assert_eq!(next_epoch(&group(3), 2, &[good()]), Ok(Epoch(6)));
+        assert_eq!(
+            next_epoch(&group(2), 2, &[damaged(), damaged()]),
+            Ok(Epoch(5 + EPOCHS_SKIPPED))
+        );
+        assert_eq!(next_epoch(&group(3), 2, &[damaged(), damaged()]), Err(Obstacle::NoIntactCopy));
+        assert_eq!(next_epoch(&group(1), 2, &[damaged()]), Err(Obstacle::NoIntactCopy));
+        assert_eq!(next_epoch(&group(1), 1, &[standing(9, 1, true)]), Ok(Epoch(10)));
+        assert_eq!(next_epoch(&group(1), 1, &[standing(9, 2, true)]), Err(Obstacle::StaleMap));
+        assert_eq!(
+            next_epoch(&group(3), 2, &[good(), standing(6, 3, true)]),
+            Err(Obstacle::StaleMap)
+        );
     }
 }

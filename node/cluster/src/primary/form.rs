@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use futures_util::future::try_join_all;
 use scree_io::now;
-use scree_protocol::{DriveId, Epoch, Fault, GroupId, MapView};
+use scree_protocol::{DriveId, Fault, GroupId, MapView};
 use tokio::sync::{Notify, RwLock};
 
 use super::{Term, decide, merge};
@@ -35,10 +35,10 @@ pub(super) async fn form(
         }
     }));
     let standings = standings.await?;
-    if let Err(obstacle) = decide::may_form(group, pool.copies_min(), &standings) {
+    let epoch = decide::next_epoch(group, pool.copies_min(), &standings).map_err(|obstacle| {
         router.board().note_group(id, Err(obstacle.to_string()));
-        return Err(Fault::NotServing);
-    }
+        Fault::NotServing
+    })?;
     let intact = present.iter().zip(&standings).filter(|(_, standing)| standing.intact);
     let intact: Vec<_> = intact.map(|(drive, _)| *drive).collect();
 
@@ -47,13 +47,14 @@ pub(super) async fn form(
         by: me,
         group: id,
         expected: group.epoch,
+        epoch,
         in_sync: in_sync.clone(),
         primary: me,
     };
     router.propose(claim).await?;
     let term = Term {
         span,
-        epoch: Epoch(group.epoch.0 + 1),
+        epoch,
         primary: me,
         backups: in_sync.iter().copied().filter(|drive| *drive != me).collect(),
         writable: in_sync.len() >= pool.copies_min(),

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::{Either, select};
 use scree_io::{Class, Task, now, sleep, timeout};
-use scree_protocol::{DriveId, GroupId, Lease, MapView};
+use scree_protocol::{DriveId, Epoch, GroupId, Lease, MapView};
 
 use super::decide::{self, Step};
 use super::{Term, catch_up, form};
@@ -83,7 +83,17 @@ async fn serve(member: &Rc<Member>, term: Rc<Term>) -> Option<DriveId> {
         Step::Settle(in_sync) => {
             let (by, expected, primary) = (term.primary, term.epoch, in_sync[0]);
             // If it is refused, the next term comes to the same step.
-            let _ = member.router.propose(Proposal { by, group, expected, in_sync, primary }).await;
+            let _ = member
+                .router
+                .propose(Proposal {
+                    by,
+                    group,
+                    expected,
+                    epoch: Epoch(expected.0 + 1),
+                    in_sync,
+                    primary,
+                })
+                .await;
             None
         }
     }

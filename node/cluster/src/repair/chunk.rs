@@ -10,7 +10,7 @@ use scree_protocol::{
     stripe,
 };
 
-use super::plan::{Plan, plan};
+use super::plan::{Plan, has_room_to_narrow, plan};
 use crate::call::{Answer, Call, Sighting};
 use crate::node::router::Router;
 
@@ -46,7 +46,8 @@ pub(crate) async fn mend_now(
 ) -> Result<(), Fault> {
     let MapView::Known(map) = router.map_view() else { return Err(Fault::NotServing) };
     let found = survey(router, &map, &[chunk]).await?.concat();
-    carry_out(router, &map, chunk, provenance, &found, &plan(&map, chunk, &found)).await
+    let may_narrow = has_room_to_narrow(&router.board().usages());
+    carry_out(router, &map, chunk, provenance, &found, &plan(&map, chunk, &found, may_narrow)).await
 }
 
 pub(crate) async fn carry_out(
@@ -81,8 +82,16 @@ pub(crate) async fn carry_out(
         Some(copies) => copies,
         None => compute(transport, map, chunk, len, plan.writes.iter().map(|(_, id)| *id)).await?,
     };
-    let puts = plan.writes.iter().zip(fragments).map(|((drive, id), data)| {
-        transport.call(*drive, Request::PutFragment { id: *id, provenance, data })
+    let puts = plan.writes.iter().zip(fragments).map(|(&(drive, id), data)| {
+        let replaced = plan.surplus.iter().filter(|(holder, _)| *holder == drive);
+        match replaced.map(|(_, old)| stripe::fragment_len(len, old.coding)).sum::<usize>()
+            >= data.len()
+        {
+            true => router.call(drive, Call::Exchange { id, provenance, data }),
+            false => {
+                router.call(drive, Call::Client(Request::PutFragment { id, provenance, data }))
+            }
+        }
     });
     join_all(puts).await.into_iter().try_for_each(|stored| stored.map(drop))?;
 

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use scree_protocol::{ChunkId, DriveId, FragmentId, Map};
 
+use crate::admin::space::Usages;
 use crate::call::Sighting;
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -25,8 +26,18 @@ impl Plan {
     }
 }
 
+/// Narrower stripes take more room on each drive, and must not take the clients' last.
+pub(crate) fn has_room_to_narrow(usages: &Usages) -> bool {
+    usages.values().all(|usage| usage.used_bytes < usage.capacity_bytes / 10 * 9)
+}
+
 /// `found` is what the drives that are up have.
-pub(crate) fn plan(map: &Map, chunk: ChunkId, found: &[(DriveId, Sighting)]) -> Plan {
+pub(crate) fn plan(
+    map: &Map,
+    chunk: ChunkId,
+    found: &[(DriveId, Sighting)],
+    may_narrow: bool,
+) -> Plan {
     let good = || {
         found
             .iter()
@@ -58,6 +69,10 @@ pub(crate) fn plan(map: &Map, chunk: ChunkId, found: &[(DriveId, Sighting)]) -> 
     let empty: Vec<_> =
         places.iter().copied().filter(|place| !good().any(|held| held == *place)).collect();
     plan.unfinished = !empty.is_empty();
+    let is_narrow = map.pool(chunk.pool).is_some_and(|pool| pool.coding != target.coding);
+    if is_narrow && !may_narrow && !codings.contains_key(&target.coding) {
+        return plan;
+    }
     if empty.iter().all(|(drive, _)| map.is_up(*drive)) {
         plan.surplus = found
             .iter()

@@ -14,15 +14,16 @@ use crate::{ScrubReport, WorkKind};
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// A drive whose damage cannot be mended asks again at once, so each such scrub is followed by
-/// a pause of this much, and ten times its own length.
+/// a pause of ten times its own length and this, doubled for each that did not help.
 const PAUSE_MIN: Duration = Duration::from_secs(10);
+const PAUSE_MAX: Duration = Duration::from_secs(86_400);
 
 pub(crate) fn seconds_since_1970() -> u64 {
     wall_clock().duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_secs())
 }
 
 pub(crate) async fn run(router: Rc<Router>) {
-    let (board, mut paused_until) = (router.board(), now());
+    let (board, mut paused_until, mut pause) = (router.board(), now(), PAUSE_MIN);
     loop {
         sleep(LOOK_INTERVAL).await;
         let MapView::Known(map) = router.map_view() else { continue };
@@ -50,8 +51,9 @@ pub(crate) async fn run(router: Rc<Router>) {
             .await;
         }
         board.note_scrub(wish, report);
-        paused_until =
-            now() + PAUSE_MIN.min(router.settings().scrub_interval) + 10 * (now() - began);
+        let helped = !drives.iter().any(|drive| board.needs_scrub(map.drive(*drive).uuid));
+        pause = if helped { PAUSE_MIN } else { PAUSE_MAX.min(2 * pause) };
+        paused_until = now() + pause.min(router.settings().scrub_interval) + 10 * (now() - began);
     }
 }
 

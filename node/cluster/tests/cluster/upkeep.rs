@@ -227,3 +227,22 @@ fn drives_come_and_go_and_the_coding_changes_while_serving() {
         assert_all_read(&running).await;
     });
 }
+
+#[test]
+fn a_nearly_full_pool_takes_writes_again_once_a_lost_drive_is_back() {
+    sim::run(0, async {
+        let machine = Machine::new(6, 8 << 20, 4).await;
+        let running = filled(&machine).await;
+        let client = running.client();
+        for n in 0..80 {
+            put_object(&client, &format!("more{n}"), &content(n, LEN)).await.unwrap();
+        }
+        let before = used(&at_rest(&running).await);
+        machine.drives[0].set_attached(false);
+        sleep(Duration::from_secs(200)).await;
+        machine.drives[0].set_attached(true);
+        assert!(used(&at_rest(&running).await).abs_diff(before) < before / 50);
+        put_object(&client, "last", &content(1, LEN)).await.unwrap();
+        assert_all_read(&running).await;
+    });
+}

@@ -9,11 +9,13 @@ use uuid::Uuid;
 pub const TABLE: Table = Table { pool: 1, kind: 2 };
 pub const SEGMENT_BYTES: u32 = 128 << 10;
 
+/// Larger drives get larger segments, as real ones do.
 pub async fn formatted(size: usize) -> SimDrive {
+    let segment_bytes = SEGMENT_BYTES.max(size as u32 / 64);
     let drive = SimDrive::new("drive", size);
     let device = drive.open().unwrap();
     let (cluster, id) = (Uuid::from_u128(1), Uuid::from_u128(2));
-    let superblock = Superblock::plan(&*device, cluster, id, Some(SEGMENT_BYTES)).unwrap();
+    let superblock = Superblock::plan(&*device, cluster, id, Some(segment_bytes)).unwrap();
     superblock.write(&*device).await.unwrap();
     drive
 }
