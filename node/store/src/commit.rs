@@ -11,6 +11,7 @@ use scree_io::{Buf, SECTOR, timeout, yield_now};
 use tokio::sync::oneshot;
 
 use crate::entry::{Draft, Head, Place};
+use crate::header::Confirmed;
 use crate::index::{Ledger, Origin};
 use crate::segments::{Segment, State, Stream, Tail};
 use crate::shared::Shared;
@@ -213,7 +214,11 @@ impl Committer {
             (tail.confirmed, tail.cursor) = (from..end, end);
             let segment = &mut segments.all[tail.segment as usize];
             segment.staged += entries.len() as u32;
-            segments.confirmed[self.stream as usize] = (segment.header.generation, from..end);
+            segments.confirmed[self.stream as usize] = Confirmed {
+                segment: tail.segment,
+                generation: segment.header.generation,
+                range: from..end,
+            };
             for (queued, place) in &entries {
                 let head =
                     Head::decode(segment.seed, place.at, &queued.draft.head).expect("just sealed");

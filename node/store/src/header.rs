@@ -15,7 +15,7 @@ use crate::Superblock;
 use crate::segments::Stream;
 
 const MAGIC: &[u8; 8] = b"SCREESEG";
-const BODY_BYTES: usize = 32 + 16 * Stream::ALL.len();
+const BODY_BYTES: usize = 32 + 20 * Stream::ALL.len();
 const FREE: u32 = u32::MAX;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -28,9 +28,17 @@ pub(crate) struct Header {
     pub stream: Option<Stream>,
     /// Every segment below this has a header, so one without has lost it.
     pub used_below: u32,
-    /// By stream: the generation that it wrote to last, and the flushed bytes of that segment.
+    /// By stream: the segment that it wrote to last.
     /// So the end of a stream that has long been idle cannot vanish unnoticed.
-    pub confirmed: [(u64, Range<u32>); 5],
+    pub confirmed: [Confirmed; 5],
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Confirmed {
+    pub segment: u32,
+    pub generation: u64,
+    /// Its flushed bytes.
+    pub range: Range<u32>,
 }
 
 /// What the two copies say.
@@ -51,7 +59,8 @@ impl Header {
         out.put_u64_le(self.nonce);
         out.put_u32_le(self.stream.map_or(FREE, |stream| stream as u32));
         out.put_u32_le(self.used_below);
-        for (generation, range) in &self.confirmed {
+        for Confirmed { segment, generation, range } in &self.confirmed {
+            out.put_u32_le(*segment);
             out.put_u64_le(*generation);
             out.put_u32_le(range.start);
             out.put_u32_le(range.end);
@@ -75,8 +84,11 @@ impl Header {
                 number => Some(*Stream::ALL.get(number as usize)?),
             },
             used_below: input.get_u32_le(),
-            confirmed: Stream::ALL
-                .map(|_| (input.get_u64_le(), input.get_u32_le()..input.get_u32_le())),
+            confirmed: Stream::ALL.map(|_| Confirmed {
+                segment: input.get_u32_le(),
+                generation: input.get_u64_le(),
+                range: input.get_u32_le()..input.get_u32_le(),
+            }),
         })
     }
 

@@ -9,7 +9,7 @@ use futures_util::{StreamExt, stream};
 use scree_codec::checksum_seeded;
 use scree_io::{Device, SECTOR, yield_now};
 
-use crate::header::Header;
+use crate::header::{Confirmed, Header};
 use crate::index::{Index, Origin};
 use crate::scan::{Scanned, scan};
 use crate::segments::{Segment, Segments, State, Stream, Tail};
@@ -64,11 +64,16 @@ pub(crate) async fn recover(device: &dyn Device, drive: &Superblock) -> io::Resu
     // A checkpoint that could not be read this time may cover any segment the next.
     let may_resume = checkpoints.is_empty() || !segments.checkpoints.is_empty();
     let mut confirmed = BTreeMap::<u64, Vec<_>>::new();
-    for (generation, range) in
+    for Confirmed { generation, range, .. } in
         segments.all.iter().flat_map(|segment| segment.header.confirmed.clone())
     {
         confirmed.entry(generation).or_default().push(range);
     }
+    let successors = segments
+        .all
+        .iter()
+        .filter_map(|segment| Some(&segment.header.confirmed[segment.header.stream? as usize]));
+    let ends_known: BTreeSet<_> = successors.map(|predecessor| predecessor.generation).collect();
     let jobs: Vec<_> =
         used.into_iter().map(|number| (number, segments.all[number as usize].clone())).collect();
     let read = async |(number, Segment { seed, header, .. })| {
@@ -90,7 +95,7 @@ pub(crate) async fn recover(device: &dyn Device, drive: &Superblock) -> io::Resu
     while let Some((number, contents)) = contents.next().await {
         let segment = &mut segments.all[number as usize];
         let recent = (segment.header.stream == Some(Stream::Small)).then_some(&mut recent);
-        let (scanned, is_unsealed) = match contents {
+        let (mut scanned, is_unsealed) = match contents {
             Contents::Summarised(summary) => {
                 replay(&mut index, &summary.lines, recent).await;
                 segment.filled = summary.filled;
@@ -99,6 +104,12 @@ pub(crate) async fn recover(device: &dyn Device, drive: &Superblock) -> io::Resu
             Contents::Scanned(scanned, is_unsealed) => (scanned, is_unsealed),
         };
         replay(&mut index, &scanned.lines.bytes, recent).await;
+        let Header { generation, stream, .. } = segment.header;
+        let stream = stream.expect("it is in use") as usize;
+        if segments.confirmed[stream].generation > generation && !ends_known.contains(&generation) {
+            // It was sealed, and now nothing says where its entries ended.
+            scanned.damage.push(scanned.end..drive.entry_space().end);
+        }
         let lost = scanned.damage.iter();
         losses.extend(
             lost.map(|lost| [segment.header.generation, lost.start.into(), lost.end.into()]),
@@ -109,15 +120,22 @@ pub(crate) async fn recover(device: &dyn Device, drive: &Superblock) -> io::Resu
         let cursor = scanned.end.next_multiple_of(SECTOR as u32);
         let has_room = cursor as usize + summary::room_for(scanned.lines.bytes.len())
             <= drive.entry_space().end as usize;
-        let resumes = may_resume && is_unsealed && has_room && !segment.quarantined;
-        match last.iter().position(|last| *last == Some(number)).filter(|_| resumes) {
-            Some(stream) => {
-                segment.state = State::Open;
-                segments.confirmed[stream] = (segment.header.generation, scanned.intact.clone());
-                let (confirmed, summary) = (scanned.intact, scanned.lines);
-                segments.tails[stream] = Some(Tail { segment: number, cursor, confirmed, summary });
-            }
-            None => index.ledgers[number as usize].doomed = true,
+        let is_last =
+            last[stream] == Some(number) && segments.confirmed[stream].generation <= generation;
+        if segment.quarantined || !has_room {
+            index.ledgers[number as usize].doomed = true;
+        } else if may_resume && is_unsealed && is_last {
+            segment.state = State::Open;
+            let (confirmed, summary) = (scanned.intact, scanned.lines);
+            segments.confirmed[stream] =
+                Confirmed { segment: number, generation, range: confirmed.clone() };
+            segments.tails[stream] = Some(Tail { segment: number, cursor, confirmed, summary });
+        } else {
+            let summary = Summary::encode(&scanned.lines.bytes, segment.filled, segment.seed);
+            let at = drive.segment_start(number) + u64::from(drive.entry_space().end)
+                - summary.len() as u64;
+            device.write(at, summary).await?;
+            device.flush().await?;
         }
     }
     let fingerprint =
@@ -149,9 +167,15 @@ async fn read_headers(device: &dyn Device, drive: &Superblock) -> io::Result<Seg
             .unwrap_or_default(),
         checkpoints: Vec::new(),
     };
+    let mut attested = BTreeMap::new();
+    for confirmed in headers().flat_map(|(header, _)| &header.confirmed) {
+        let latest = attested.entry(confirmed.segment).or_default();
+        *latest = confirmed.generation.max(*latest);
+    }
     for (copies, number) in all.into_iter().zip(0..) {
         let mut segment = Segment::default();
-        match copies.header {
+        // A header that others know to have been replaced is as good as none.
+        match copies.header.filter(|header| attested.get(&number) <= Some(&header.generation)) {
             Some(header) => {
                 // A copy that cannot be read may be the newer, so the other does not replace it.
                 for at in copies.bad.into_iter().filter(|_| !copies.unreadable) {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::header::Header;
+use crate::header::{Confirmed, Header};
 use crate::summary::Lines;
 use crate::{Superblock, Table};
 
@@ -111,7 +111,7 @@ pub(crate) struct Segments {
     /// By stream.
     pub tails: [Option<Tail>; 5],
     /// As in a header.
-    pub confirmed: [(u64, Range<u32>); 5],
+    pub confirmed: [Confirmed; 5],
     /// Those that hold the latest checkpoint, or the one being written.
     pub checkpoints: Vec<u32>,
 }
