@@ -43,7 +43,7 @@ fn describe(location: &Location) -> String {
     };
     let mut lines = vec!["Record".into(), pieces(&location.copies)];
     for chunk in &location.chunks {
-        let (index, size) = (chunk.index, ByteSize(chunk.bytes as u64));
+        let (index, size) = (chunk.index, ByteSize(chunk.bytes));
         lines.push(format!("Chunk {index}: {size}, {} in pool {}", chunk.coding, chunk.pool));
         lines.push(pieces(&chunk.fragments));
     }
