@@ -92,7 +92,7 @@ impl Core {
             self.ring.reap();
             self.timers.fire(now);
             self.watches.fire();
-            give_way().await;
+            self.tasks.let_run().await;
         }
         self.tasks.stop().await;
     }

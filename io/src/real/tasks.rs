@@ -63,11 +63,15 @@ struct Slot {
     waiting: Option<Waker>,
     /// Woken while it was being polled.
     again: bool,
+    in_foreground: bool,
 }
 
 pub(super) struct Tasks {
     slots: RefCell<Slab<Slot>>,
-    ready: Cell<usize>,
+    /// In the background, and in the foreground.
+    ready: [Cell<usize>; 2],
+    /// The reactor, while it stands aside for background tasks.
+    reactor: RefCell<Option<Waker>>,
     remote: Arc<Remote>,
     repair_queue: TaskQueueHandle,
     cleaning_queue: TaskQueueHandle,
@@ -86,7 +90,8 @@ impl Tasks {
         };
         let tasks = Rc::new(Self {
             slots: RefCell::default(),
-            ready: Cell::new(0),
+            ready: Default::default(),
+            reactor: RefCell::default(),
             remote: Arc::default(),
             repair_queue: queue(REPAIR_SHARES, "repair"),
             cleaning_queue: queue(CLEANING_SHARES, "cleaning"),
@@ -99,7 +104,28 @@ impl Tasks {
     }
 
     pub fn any_ready(&self) -> bool {
-        self.ready.get() > 0
+        self.ready.iter().any(|ready| ready.get() > 0)
+    }
+
+    fn count(&self, in_foreground: bool) -> &Cell<usize> {
+        &self.ready[usize::from(in_foreground)]
+    }
+
+    /// Lets the ready tasks take a turn. If all are in the background, the caller leaves the
+    /// foreground queue until one has run: waiting there, it would use up the foreground's share.
+    pub async fn let_run(&self) {
+        if self.count(true).get() > 0 || self.count(false).get() == 0 {
+            return give_way().await;
+        }
+        let mut waited = false;
+        poll_fn(|cx| {
+            if std::mem::replace(&mut waited, true) {
+                return Poll::Ready(());
+            }
+            self.reactor.replace(Some(cx.waker().clone()));
+            Poll::Pending
+        })
+        .await;
     }
 
     /// Drops every task where it stands.
@@ -113,15 +139,18 @@ impl Tasks {
     }
 
     pub fn spawn(self: &Rc<Self>, class: Class, mut future: LocalBoxFuture<'static, ()>) {
-        let key = self.slots.borrow_mut().insert(Slot { waiting: None, again: false });
-        self.ready.update(|ready| ready + 1);
+        let in_foreground = class == Class::Foreground;
+        let key =
+            self.slots.borrow_mut().insert(Slot { waiting: None, again: false, in_foreground });
+        self.count(in_foreground).update(|ready| ready + 1);
         let waker = Waker::from(Arc::new(Signal { remote: self.remote.clone(), key }));
         let tasks = self.clone();
         let task = poll_fn(move |cx| {
             tasks.slots.borrow_mut()[key].again = false;
             let done = tasks.stopped.get()
                 || future.poll_unpin(&mut Context::from_waker(&waker)).is_ready();
-            if class != Class::Foreground {
+            if !in_foreground {
+                tasks.reactor.take().into_iter().for_each(Waker::wake);
                 // Ends this queue's turn, so that the shares are weighed after each step.
                 let _ = give_way().now_or_never();
             }
@@ -137,6 +166,7 @@ impl Tasks {
 
     fn settle(&self, key: usize, done: bool, cx: &Context<'_>) -> Poll<()> {
         let mut slots = self.slots.borrow_mut();
+        let in_foreground = slots[key].in_foreground;
         if done {
             slots.remove(key);
         } else if slots[key].again {
@@ -145,7 +175,7 @@ impl Tasks {
         } else {
             slots[key].waiting = Some(cx.waker().clone());
         }
-        self.ready.update(|ready| ready - 1);
+        self.count(in_foreground).update(|ready| ready - 1);
         if done { Poll::Ready(()) } else { Poll::Pending }
     }
 
@@ -153,10 +183,10 @@ impl Tasks {
     fn wake(&self, key: usize) {
         let waiting = self.slots.borrow_mut().get_mut(key).and_then(|slot| {
             slot.again = true;
-            slot.waiting.take()
+            Some((slot.waiting.take()?, slot.in_foreground))
         });
-        if let Some(waker) = waiting {
-            self.ready.update(|ready| ready + 1);
+        if let Some((waker, in_foreground)) = waiting {
+            self.count(in_foreground).update(|ready| ready + 1);
             waker.wake();
         }
     }

@@ -123,8 +123,12 @@ impl Tree {
     pub fn from(&self, key: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> + use<'_> {
         let (bound, first) = self.leaf(key);
         let mut skip = first.search(key).unwrap_or_else(|position| position);
-        let leaves = self.leaves.range::<[u8], _>((Bound::Included(bound), Bound::Unbounded));
-        leaves.flat_map(move |(_, leaf)| {
+        // Most callers stop within the first leaf, and are spared the second search.
+        let later = std::iter::once_with(move || {
+            self.leaves.range::<[u8], _>((Bound::Excluded(bound), Bound::Unbounded))
+        });
+        let leaves = std::iter::once(first).chain(later.flatten().map(|(_, leaf)| leaf));
+        leaves.flat_map(move |leaf| {
             (std::mem::take(&mut skip)..leaf.starts.len()).map(|at| leaf.pair(at))
         })
     }
@@ -148,18 +152,22 @@ impl Tree {
     }
 
     /// A faster insert for a key above all others; false, with nothing done, for any other.
+    /// It leaves each leaf a little room, or the first inserts afterwards would split them all.
     pub fn push(&mut self, key: &[u8], value: &[u8]) -> bool {
         let leaf = self.leaves.values_mut().next_back().expect("the first leaf");
         if leaf.starts.last().is_none_or(|last| leaf.key_at(*last) >= key) {
             return false;
         }
         self.len += 1;
-        if leaf.bytes.len() + 2 + key.len() + value.len() <= LEAF_BYTES_MAX {
+        if leaf.bytes.len() + 2 + key.len() + value.len() <= LEAF_BYTES_MAX - STEP {
             self.memory -= leaf.memory();
-            leaf.insert(leaf.starts.len(), key, value);
+            leaf.starts.push(leaf.bytes.len() as u32);
+            for part in [&(key.len() as u16).to_le_bytes()[..], key, value] {
+                leaf.bytes.extend_from_slice(part);
+            }
             self.memory += leaf.memory();
         } else {
-            let starts = Vec::with_capacity(leaf.starts.len());
+            let starts = Vec::with_capacity((leaf.starts.len() + 4).next_multiple_of(8));
             let mut next = Leaf { bytes: Vec::with_capacity(LEAF_BYTES_MAX), starts };
             next.insert(0, key, value);
             self.attach(next);

@@ -15,11 +15,9 @@ pub fn hash(locator: &[u8]) -> u64 {
 pub fn prefix(family: u8, locator: &[u8]) -> Vec<u8> {
     let mut key = Vec::with_capacity(locator.len() + 24);
     key.push(family);
-    for &byte in locator {
-        key.push(byte);
-        if byte == 0 {
-            key.push(0xff);
-        }
+    for part in locator.split_inclusive(|byte| *byte == 0) {
+        key.extend_from_slice(part);
+        key.extend(part.ends_with(&[0]).then_some(0xff));
     }
     key
 }

@@ -98,8 +98,12 @@ async fn open(router: &Rc<Router>, bay: usize) -> Result<Member, Trouble> {
     let index_bytes_max = node.settings.index_bytes_max / node.board.bay_count();
     let (uuid, tuning) =
         (superblock.drive, Tuning { index_bytes_max, ..node.settings.store.clone() });
+    let began = now();
     match Store::open(device, superblock, tuning).await {
-        Ok(store) => Ok(Member::new(store, uuid, router.clone())),
+        Ok(store) => {
+            tracing::debug!(keys = store.usage().keys, took = ?(now() - began), "drive {uuid} is open");
+            Ok(Member::new(store, uuid, router.clone()))
+        }
         Err(error) => {
             Err(trouble(DriveState::Failed, format!("cannot be written: {error}"), Next::LookAgain))
         }

@@ -208,7 +208,7 @@ fn drives(posted: &Posted, map: &Map) -> Vec<DriveStatus> {
         };
         match map.drives.iter().rfind(is_it) {
             Some(known) if known.role == Role::Gone => {
-                if matches!(drive.state, DriveState::Missing | DriveState::Failed) {
+                if !matches!(drive.state, DriveState::Opening | DriveState::Up) {
                     (drive.state, drive.problem) = (DriveState::Drained, None);
                 }
             }

@@ -106,7 +106,7 @@ async fn pass(router: &Router, map: &Arc<Map>, wishes: u64) -> Result<bool, Faul
             tend(router, &needy.map(|(id, _)| *id).collect::<Vec<_>>(), Some(margin)).await;
         }
         [true, false].into_iter().for_each(|degraded| board.end_work(kind_of(degraded)));
-tally = survey(router, map, &all, wishes).await?.0;
+        tally = survey(router, map, &all, wishes).await?.0;
     }
     board.note_pass(wishes, tally.unreadable == 0 && tally.work.is_empty());
     let drained = finish_draining(router, map, &tally).await;
