@@ -206,11 +206,11 @@ fn drives(posted: &Posted, map: &Map) -> Vec<DriveStatus> {
             Some(uuid) => known.uuid == uuid,
             None => known.name == drive.name && !known.up,
         };
+        let is_open = matches!(drive.state, DriveState::Opening | DriveState::Up);
         match map.drives.iter().rfind(is_it) {
+            Some(known) if known.role == Role::Gone && is_open => {}
             Some(known) if known.role == Role::Gone => {
-                if !matches!(drive.state, DriveState::Opening | DriveState::Up) {
-                    (drive.state, drive.problem) = (DriveState::Drained, None);
-                }
+                (drive.state, drive.problem) = (DriveState::Drained, None)
             }
             Some(known) => {
                 (drive.uuid, drive.class, drive.role) =
