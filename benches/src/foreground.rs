@@ -165,6 +165,9 @@ impl Bench<'_> {
     }
 
     fn add_drive(&mut self) -> Result<()> {
+        // A lost drive counts towards the map's majority until it is drained.
+        let lost = self.node.drive(self.drives_lost);
+        self.node.command(&["drive", "drain", &lost.to_string_lossy(), "--wait"])?;
         let path = self.node.drive(DRIVES + self.drives_lost);
         let size = format!("{}B", self.args.drive_size.as_u64());
         self.node.command(&["drive", "add", &path.to_string_lossy(), "--size", &size])?;

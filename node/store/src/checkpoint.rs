@@ -35,8 +35,8 @@ pub(crate) async fn run(shared: Rc<Shared>) {
         sleep(LOOK_INTERVAL).await;
         let is_due = {
             let index = shared.index.borrow();
-            // A change costs about ten times as much to replay as a key does to load.
-            index.changes >= (index.keys() / 8).max(shared.tuning.checkpoint_changes_min)
+            // A change costs about twenty times as much to replay as a key does to load.
+            index.changes >= (index.keys() / 16).max(shared.tuning.checkpoint_changes_min)
         };
         if is_due {
             // Without room there is none, which only makes the next start slower.

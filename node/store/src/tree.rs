@@ -152,14 +152,15 @@ impl Tree {
     }
 
     /// A faster insert for a key above all others; false, with nothing done, for any other.
-    /// It leaves each leaf a little room, or the first inserts afterwards would split them all.
+    /// It makes leaves of several sizes, each with a little room, or the first inserts afterwards
+    /// would split them all at once.
     pub fn push(&mut self, key: &[u8], value: &[u8]) -> bool {
         let leaf = self.leaves.values_mut().next_back().expect("the first leaf");
         if leaf.starts.last().is_none_or(|last| leaf.key_at(*last) >= key) {
             return false;
         }
         self.len += 1;
-        if leaf.bytes.len() + 2 + key.len() + value.len() <= LEAF_BYTES_MAX - STEP {
+        if leaf.bytes.len() + 2 + key.len() + value.len() + STEP <= leaf.bytes.capacity() {
             self.memory -= leaf.memory();
             leaf.starts.push(leaf.bytes.len() as u32);
             for part in [&(key.len() as u16).to_le_bytes()[..], key, value] {
@@ -167,8 +168,9 @@ impl Tree {
             }
             self.memory += leaf.memory();
         } else {
-            let starts = Vec::with_capacity((leaf.starts.len() + 4).next_multiple_of(8));
-            let mut next = Leaf { bytes: Vec::with_capacity(LEAF_BYTES_MAX), starts };
+            let starts = Vec::with_capacity(leaf.starts.len().next_multiple_of(8));
+            let size = LEAF_BYTES_MAX - self.leaves.len() % 3 * 2 * STEP;
+            let mut next = Leaf { bytes: Vec::with_capacity(size), starts };
             next.insert(0, key, value);
             self.attach(next);
         }
