@@ -77,15 +77,15 @@ async fn move_items(shared: &Shared, number: u32) -> Result<(), WriteError> {
         if steps.is_multiple_of(LINES_PER_TURN) {
             yield_now().await;
         }
-        if shared
+        // The index's slot, not the line's: two items of one entry can share a key and a location.
+        let current = shared
             .index
             .borrow()
             .get(line.table, line.key)
-            .is_none_or(|slot| slot.location != line.slot.location)
-        {
-            continue;
-        }
-        let item = (Bytes::copy_from_slice(line.key), line.slot.owned(header.generation));
+            .filter(|slot| slot.location == line.slot.location)
+            .map(|slot| slot.owned(header.generation));
+        let Some(slot) = current else { continue };
+        let item = (Bytes::copy_from_slice(line.key), slot);
         match batch.last_mut().filter(|last| last.extent().start == item.1.location.head.start) {
             Some(same_entry) => same_entry.items.push(item),
             None => {

@@ -4,6 +4,7 @@ mod common;
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use common::{SEGMENT_BYTES, TABLE, entry, formatted, try_open, value};
 use futures_util::future::try_join_all;
 use scree_io::sim::{self, Faults, SimDrive};
@@ -320,4 +321,20 @@ fn read_errors_on_unused_segments_cost_no_space() {
             );
         });
     });
+}
+
+#[test]
+fn the_later_of_two_items_with_one_key_still_counts_after_cleaning() {
+    for (first, last) in [(Some(Bytes::new()), None), (None, Some(Bytes::new()))] {
+        sim::run(0, async move {
+            let store = try_open(&formatted(4 << 20).await).await.unwrap();
+            let (key, is_live) = (|| "key".to_owned(), last.is_some());
+            store
+                .append(&entry(1, [(key(), first), (key(), last)]), Urgency::NewData)
+                .await
+                .unwrap();
+            store.compact().await.unwrap();
+            assert_eq!(store.get(TABLE, b"key").unwrap().is_live(), is_live);
+        });
+    }
 }
