@@ -229,6 +229,19 @@ class Node:
         """The sum of one of the drives' figures."""
         return sum(drive[figure] for drive in self.status()["drives"])
 
+    def steady_total(self, figure):
+        """The same, once every drive has posted a figure that has stopped changing."""
+        seen = [(None, 0.0)]
+
+        def is_steady():
+            total, now = self.total(figure), time.monotonic()
+            if total != seen[-1][0]:
+                seen.append((total, now))
+            return now - seen[-1][1] > 1
+
+        wait_for(is_steady, f"{figure} to stop changing")
+        return seen[-1][0]
+
     def wait_until_settled(self):
         """Waits for full redundancy, with nothing left to move."""
 

@@ -30,8 +30,8 @@ def test_only_its_share_moves_to_an_added_drive(start_node, size):
     node, objects = loaded(start_node, drives=7)
     with node.config_path.open("a") as config:
         config.write("# Ask Kim before changing this.\n")
-    wait_for(lambda: node.total("used_bytes") > 1.5 * sum(objects.values()), "the figures")
-    used, written = node.total("used_bytes"), node.total("written_bytes")
+    used, written = node.steady_total("used_bytes"), node.total("written_bytes")
+    assert used > 1.5 * sum(objects.values())
 
     node.run("drive", "add", "node0/drive7", "--size", f"{size}MiB", cwd=node.dir)
     assert_holds_exactly(node, objects)

@@ -156,3 +156,10 @@ pub enum Fault {
     #[error("the request exceeds a limit")]
     TooLarge,
 }
+
+impl Fault {
+    /// Whether the same request may succeed once the map has settled.
+    pub fn is_passing(self) -> bool {
+        matches!(self, Self::NotServing | Self::Interrupted | Self::StaleEpoch)
+    }
+}

@@ -1,6 +1,10 @@
 //! Where a record's copies and fragments are, and in what state.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use bytes::Bytes;
+use scree_io::{now, sleep};
 use scree_protocol::{ChunkId, DriveId, Fault, Map, Name, PoolId, Request, Response, key, stripe};
 use serde::{Deserialize, Serialize};
 
@@ -8,6 +12,8 @@ use super::{Admin, AdminError};
 use crate::call::Call;
 use crate::repair::chunk::{self, Found};
 
+const PATIENCE: Duration = Duration::from_secs(10);
+const RETRY: Duration = Duration::from_millis(20);
 const CHUNKS_MAX: usize = 1000;
 
 /// The fragments of this many chunks are read; of the rest, only known damage shows.
@@ -57,20 +63,38 @@ fn piece(map: &Map, position: Option<u8>, drive: DriveId, state: PieceState) -> 
 }
 
 impl Admin {
+    /// Waits out a failover, as a client's read does.
     pub async fn locate(
         &self,
         locator: &Bytes,
         name: &Name,
     ) -> Result<Option<Location>, AdminError> {
-        let (map, pool) = (self.map()?, PoolId::DEFAULT);
-        let failed = |fault: Fault| AdminError(format!("it cannot be looked up now: {fault}"));
+        let began = now();
+        loop {
+            match self.locate_in(self.map()?, locator, name).await {
+                Err(fault) if fault.is_passing() && now() - began < PATIENCE => sleep(RETRY).await,
+                outcome => {
+                    return outcome.map_err(|fault| {
+                        AdminError(format!("it cannot be looked up now: {fault}"))
+                    });
+                }
+            }
+        }
+    }
+
+    async fn locate_in(
+        &self,
+        map: Arc<Map>,
+        locator: &Bytes,
+        name: &Name,
+    ) -> Result<Option<Location>, Fault> {
+        let pool = PoolId::DEFAULT;
         let group = map
             .group_of(pool, key::hash(locator))
             .and_then(|id| map.group(id))
-            .ok_or(failed(Fault::NotServing))?;
+            .ok_or(Fault::NotServing)?;
         let get = Request::Get { pool, locator: locator.clone(), name: name.clone(), hold: None };
-        let Response::Record(Some((stamp, record))) =
-            self.0.request(group.primary, get).await.map_err(failed)?
+        let Response::Record(Some((stamp, record))) = self.0.request(group.primary, get).await?
         else {
             return Ok(None);
         };
@@ -92,9 +116,7 @@ impl Admin {
         let all = || record.chunks.iter().flat_map(|run| run.chunks());
         let ids: Vec<_> = all().take(CHUNKS_MAX).map(|(id, _)| id).collect();
         let mut chunks = Vec::new();
-        for ((id, len), mut found) in
-            all().zip(chunk::survey(&self.0, &map, &ids).await.map_err(failed)?)
-        {
+        for ((id, len), mut found) in all().zip(chunk::survey(&self.0, &map, &ids).await?) {
             for (drive, seen) in found.iter_mut().filter(|_| chunks.len() < CHUNKS_READ_MAX) {
                 let read = Request::ReadFragment {
                     id: seen.id,
