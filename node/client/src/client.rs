@@ -9,6 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use scree_io::{random, timeout};
+use scree_protocol::stripe::Pace;
 use scree_protocol::{
     Attempt, DriveId, Fault, Group, Lease, LeaseId, Map, MapView, PoolId, Request, RequestId,
     Response, Transport, key,
@@ -31,6 +32,7 @@ pub struct Client(pub(crate) Rc<Shared>);
 pub(crate) struct Shared {
     pub transport: Rc<dyn Transport>,
     pub budget: Budget,
+    pub pace: Pace,
     /// Where records are.
     pool: PoolId,
     id: u64,
@@ -45,6 +47,7 @@ impl Client {
         Self(Rc::new(Shared {
             transport,
             budget: Budget::new(memory_bytes),
+            pace: Pace::default(),
             pool: PoolId::DEFAULT,
             id: random(),
             next_number: Cell::new(0),

@@ -87,7 +87,7 @@ impl ChunkReader {
         Task::spawn(async move {
             let transport = &*client.0.transport;
             (client.persist(async |map| {
-                stripe::read(transport, map, chunk, chunk_len, range.clone()).await
+                stripe::read(transport, &client.0.pace, map, chunk, chunk_len, range.clone()).await
             }))
             .await
         })

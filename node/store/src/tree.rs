@@ -6,6 +6,12 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
+use smallvec::SmallVec;
+
+/// Short ones lie in the map's nodes: a search that follows a pointer at each comparison spends
+/// its time on cache misses.
+type LowerBound = SmallVec<[u8; 40]>;
+
 /// A leaf splits beyond this, unless it has a single pair.
 const LEAF_BYTES_MAX: usize = 4096;
 
@@ -13,7 +19,7 @@ const LEAF_BYTES_MAX: usize = 4096;
 const STEP: usize = 256;
 
 /// A leaf's allocations, and its place in the map.
-const LEAF_OVERHEAD: usize = 112;
+const LEAF_OVERHEAD: usize = 144;
 
 /// Pairs lie end to end in key order, each as a key's length (2), the key and the value.
 #[derive(Default)]
@@ -85,14 +91,18 @@ impl Leaf {
 /// Keys are at most 65,535 bytes long.
 pub(crate) struct Tree {
     /// By a lower bound of their keys. The first, with the empty bound, is always there.
-    leaves: BTreeMap<Box<[u8]>, Leaf>,
+    leaves: BTreeMap<LowerBound, Leaf>,
     len: usize,
     memory: usize,
 }
 
 impl Default for Tree {
     fn default() -> Self {
-        Self { leaves: [(Box::default(), Leaf::default())].into(), len: 0, memory: LEAF_OVERHEAD }
+        Self {
+            leaves: [(LowerBound::new(), Leaf::default())].into(),
+            len: 0,
+            memory: LEAF_OVERHEAD,
+        }
     }
 }
 
@@ -204,7 +214,7 @@ impl Tree {
         }
         self.memory += left.memory();
         let bound = bound.clone();
-        self.leaves.remove(&bound);
+        self.leaves.remove(&bound[..]);
     }
 }
 

@@ -31,17 +31,20 @@ pub fn encode(locator: &[u8], name: &Name) -> Vec<u8> {
 
 /// The locator and the suffix.
 pub fn decode(key: &[u8]) -> Option<(Bytes, Bytes)> {
-    let mut locator = Vec::with_capacity(key.len());
     let mut rest = key.get(1..)?;
+    let mut locator = Vec::new();
     loop {
-        let (byte, after) = match rest {
-            [0, 0, suffix @ ..] => return Some((locator.into(), Bytes::copy_from_slice(suffix))),
-            [0, 0xff, after @ ..] => (0, after),
-            [] | [0, ..] => return None,
-            [byte, after @ ..] => (*byte, after),
-        };
-        locator.push(byte);
-        rest = after;
+        let (part, after) = rest.split_at(rest.iter().position(|byte| *byte == 0)?);
+        match after {
+            [0, 0, suffix @ ..] => {
+                return Some(([&locator[..], part].concat().into(), Bytes::copy_from_slice(suffix)));
+            }
+            [0, 0xff, after @ ..] => {
+                locator.extend_from_slice(&rest[..=part.len()]);
+                rest = after;
+            }
+            _ => return None,
+        }
     }
 }
 

@@ -5,6 +5,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::rc::Rc;
 
 use bytes::Bytes;
+use scree_io::now;
 use scree_protocol::{ChunkId, Fault, FragmentId, MapView, PoolId};
 use scree_store::{Entry, Label, Urgency};
 use tokio::sync::Notify;
@@ -47,7 +48,7 @@ impl Suspects {
 pub(crate) async fn mend_suspects(member: Rc<Member>) {
     loop {
         // It stays queued meanwhile, so that the repair's own reads do not queue it again.
-        let next = member.suspects.queue.borrow().front().cloned();
+        let (began, next) = (now(), member.suspects.queue.borrow().front().cloned());
         match next {
             None => {
                 member.suspects.added.notified().await;
@@ -64,6 +65,8 @@ pub(crate) async fn mend_suspects(member: Rc<Member>) {
             }
         }
         member.suspects.queue.borrow_mut().pop_front();
+        // During a rebuild most reads find something missing, and every drive is told.
+        member.router.rest(now() - began, member.router.board().bay_count()).await;
     }
 }
 

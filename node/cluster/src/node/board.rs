@@ -119,7 +119,7 @@ impl Board {
         bays.len() - 1
     }
 
-    pub(super) fn bay_count(&self) -> usize {
+    pub fn bay_count(&self) -> usize {
         self.posted().bays.len()
     }
 

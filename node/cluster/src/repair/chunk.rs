@@ -110,7 +110,7 @@ async fn compute(
     wanted: impl Iterator<Item = FragmentId>,
 ) -> Result<Vec<Bytes>, Fault> {
     let (mut data, mut filled) = (Buf::new(len), 0);
-    for piece in stripe::read(transport, map, chunk, len, 0..len).await? {
+    for piece in stripe::read(transport, &stripe::Pace::default(), map, chunk, len, 0..len).await? {
         data[filled..][..piece.len()].copy_from_slice(&piece);
         filled += piece.len();
     }
