@@ -179,13 +179,11 @@ fn select(shared: &Shared, condition: impl Fn(&Segment, &Ledger) -> bool) -> Vec
 /// With no segment free, a victim must fit in what is left of the one it is moved to.
 fn can_move(shared: &Shared, segment: &Segment, ledger: &Ledger) -> bool {
     let segments = shared.segments.borrow();
-    let tail =
-        segment.header.stream.and_then(|stream| segments.tails[stream.aged() as usize].as_ref());
-    let taken =
-        |tail: &crate::segments::Tail| tail.cursor as usize + tail.summary.bytes.len() + 4 * SECTOR;
-    let left = tail
-        .map_or(0, |tail| (shared.superblock.segment_bytes as usize).saturating_sub(taken(tail)));
-    segment.state == State::Sealed && (!segments.free.is_empty() || ledger.live <= left as u64)
+    let left = segment
+        .header
+        .stream
+        .map_or(0, |stream| segments.room_left(stream.aged(), &shared.superblock));
+    segment.state == State::Sealed && (!segments.free.is_empty() || ledger.live <= left)
 }
 
 fn doomed(shared: &Shared) -> Option<u32> {

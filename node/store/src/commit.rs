@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 use crate::entry::{Draft, Head, Place};
 use crate::header::Confirmed;
 use crate::index::{Ledger, Origin};
-use crate::segments::{Segment, State, Stream, Tail};
+use crate::segments::{LAST_SEGMENTS, Segment, State, Stream, Tail};
 use crate::shared::Shared;
 use crate::summary::{self, Lines, Summary};
 use crate::{Entry, Staged, Urgency, WriteError};
@@ -72,8 +72,11 @@ impl Committer {
             return self.commit(entries).await;
         }
         let Some(job) = queue.jobs.borrow_mut().pop_front() else { return Ok(()) };
-        *unconfirmed = false;
-        self.seal(matches!(job, Job::Append(_))).await?;
+        let is_full = matches!(job, Job::Append(_));
+        if is_full || self.may_seal_early() {
+            *unconfirmed = false;
+            self.seal(is_full).await?;
+        }
         match job {
             Job::Seal(done) => drop(done.send(())),
             Job::Append(next) => match self.open(next.urgency).await {
@@ -89,6 +92,21 @@ impl Committer {
             },
         }
         Ok(())
+    }
+
+    /// A cornered drive cannot open another segment for small items, so it keeps the one it has,
+    /// unless the cleaner can free that without taking one.
+    fn may_seal_early(&self) -> bool {
+        let segments = self.shared.segments.borrow();
+        let (Stream::Small, Some(tail)) = (self.stream, &segments.tails[self.stream as usize])
+        else {
+            return true;
+        };
+        let number = tail.segment as usize;
+        let live = self.shared.index.borrow().ledgers[number].live;
+        let comes_back = segments.all[number].staged == 0
+            && live <= segments.room_left(Stream::OldSmall, &self.shared.superblock);
+        segments.free.len() + usize::from(comes_back) > LAST_SEGMENTS
     }
 
     /// Takes the entries that fit in the open segment off the queue, and gives each its place.

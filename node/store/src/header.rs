@@ -41,6 +41,15 @@ pub(crate) struct Confirmed {
     pub range: Range<u32>,
 }
 
+impl Confirmed {
+    /// The range for a segment that is known to be sealed, but not where its entries end.
+    pub const VAGUE: Range<u32> = 0..0;
+
+    pub fn is_vague(&self) -> bool {
+        self.range == Self::VAGUE
+    }
+}
+
 /// What the two copies say.
 pub(crate) struct Copies {
     pub header: Option<Header>,

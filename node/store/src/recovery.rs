@@ -73,7 +73,13 @@ pub(crate) async fn recover(device: &dyn Device, drive: &Superblock) -> io::Resu
         .all
         .iter()
         .filter_map(|segment| Some(&segment.header.confirmed[segment.header.stream? as usize]));
-    let ends_known: BTreeSet<_> = successors.map(|predecessor| predecessor.generation).collect();
+    let ends_known: BTreeSet<_> = (successors.filter(|predecessor| !predecessor.is_vague()))
+        .map(|predecessor| predecessor.generation)
+        .collect();
+    let named = segments.all.iter().flat_map(|segment| &segment.header.confirmed);
+    let sealed: BTreeSet<_> =
+        named.filter(|named| named.is_vague()).map(|named| named.generation).collect();
+    let mut last_ends = Stream::ALL.map(|_| Confirmed::VAGUE);
     let jobs: Vec<_> =
         used.into_iter().map(|number| (number, segments.all[number as usize].clone())).collect();
     let read = async |(number, Segment { seed, header, .. })| {
@@ -106,7 +112,9 @@ pub(crate) async fn recover(device: &dyn Device, drive: &Superblock) -> io::Resu
         replay(&mut index, &scanned.lines.bytes, recent).await;
         let Header { generation, stream, .. } = segment.header;
         let stream = stream.expect("it is in use") as usize;
-        if segments.confirmed[stream].generation > generation && !ends_known.contains(&generation) {
+        let was_sealed =
+            segments.confirmed[stream].generation > generation || sealed.contains(&generation);
+        if was_sealed && !ends_known.contains(&generation) {
             // It was sealed, and now nothing says where its entries ended.
             scanned.damage.push(scanned.end..drive.entry_space().end);
         }
@@ -122,13 +130,14 @@ pub(crate) async fn recover(device: &dyn Device, drive: &Superblock) -> io::Resu
             <= drive.entry_space().end as usize;
         let is_last =
             last[stream] == Some(number) && segments.confirmed[stream].generation <= generation;
+        if is_last && !was_sealed {
+            last_ends[stream] = scanned.intact.clone();
+        }
         if segment.quarantined || !has_room {
             index.ledgers[number as usize].doomed = true;
         } else if may_resume && is_unsealed && is_last {
             segment.state = State::Open;
             let (confirmed, summary) = (scanned.intact, scanned.lines);
-            segments.confirmed[stream] =
-                Confirmed { segment: number, generation, range: confirmed.clone() };
             segments.tails[stream] = Some(Tail { segment: number, cursor, confirmed, summary });
         } else {
             let summary = Summary::encode(&scanned.lines.bytes, segment.filled, segment.seed);
@@ -136,6 +145,14 @@ pub(crate) async fn recover(device: &dyn Device, drive: &Superblock) -> io::Resu
                 - summary.len() as u64;
             device.write(at, summary).await?;
             device.flush().await?;
+        }
+    }
+    // A stream may have gone on after the last header, which the next ones must not repeat.
+    for ((named, segment), range) in segments.confirmed.iter_mut().zip(last).zip(last_ends) {
+        let Some(segment) = segment else { continue };
+        let generation = segments.all[segment as usize].header.generation;
+        if named.generation <= generation {
+            *named = Confirmed { segment, generation, range };
         }
     }
     let fingerprint =

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use scree_io::SECTOR;
+
 use crate::header::{Confirmed, Header};
 use crate::summary::Lines;
 use crate::{Superblock, Table};
@@ -124,6 +126,13 @@ impl Segments {
             false => self.free.len(),
         };
         self.free.insert(place, number);
+    }
+
+    /// How much the stream's open segment surely still takes.
+    pub fn room_left(&self, stream: Stream, drive: &Superblock) -> u64 {
+        let taken = |tail: &Tail| tail.cursor as usize + tail.summary.bytes.len() + 4 * SECTOR;
+        let tail = self.tails[stream as usize].as_ref();
+        tail.map_or(0, |tail| (drive.segment_bytes as usize).saturating_sub(taken(tail)) as u64)
     }
 
     pub fn next_header(&mut self, stream: Option<Stream>) -> Header {

@@ -160,7 +160,8 @@ impl Shared {
         outcome.await.unwrap_or(Err(WriteError::Retired))
     }
 
-    /// Seals the stream's open segment, once the entries queued before are written.
+    /// Seals the stream's open segment, once the entries queued before are written. The last
+    /// segment for small items stays open.
     pub async fn seal(&self, stream: Stream) -> Result<(), WriteError> {
         self.check()?;
         let (queue, (done, outcome)) = (&self.queues[stream as usize], oneshot::channel());

@@ -338,3 +338,45 @@ fn the_later_of_two_items_with_one_key_still_counts_after_cleaning() {
         });
     }
 }
+
+#[test]
+fn losing_the_end_of_a_segment_that_was_sealed_before_a_restart_counts_as_damage() {
+    sim::run(0, async {
+        let drive = formatted(3 << 20).await;
+        let store = try_open(&drive).await.unwrap();
+        put(&store, 1, 20).await.unwrap();
+        put(&store, 2, 20).await.unwrap();
+        store.finish_scrub().await.unwrap();
+        let summary = drive.written().pop().unwrap();
+        let store = reopen(store, &drive).await;
+        put(&store, 3, 20).await.unwrap();
+        let store = reopen(store, &drive).await;
+        assert_eq!(store.damage(), 0);
+        drive.flip_bit(find(&drive, b"key002"));
+        drive.flip_bit(summary.end - 3);
+        let store = reopen(store, &drive).await;
+        assert_eq!((has(&store, 2), store.damage() != 0), (false, true));
+    });
+}
+
+#[test]
+fn a_cornered_drive_keeps_its_last_segment_for_small_items_open() {
+    sim::run(0, async {
+        let store = try_open(&formatted(3 << 20).await).await.unwrap();
+        let write = async |n: u64, len| {
+            let entry = entry(n, [(format!("key{n:03}"), Some(value(n, len)))]);
+            store.append(&entry, Urgency::Vital).await.map(drop)
+        };
+        for n in 1.. {
+            if store.wait_for_room(Urgency::Vital).await.is_err() {
+                break;
+            }
+            write(n, 50_000).await.unwrap();
+        }
+        store.finish_scrub().await.unwrap();
+        assert_eq!(write(0, 10).await, Ok(()));
+        store.append(&entry(999, [("key000".into(), None)]), Urgency::Vital).await.unwrap();
+        sleep(Duration::from_secs(60)).await;
+        assert_eq!(write(998, 10).await, Ok(()));
+    });
+}
