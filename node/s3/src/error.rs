@@ -145,3 +145,16 @@ impl From<scree_client::Error> for Error {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_expired_lease_gives_a_503_that_names_the_cause() {
+        let error = Error::from(scree_client::Error::Expired);
+        assert_eq!(error.code, Code::ServiceUnavailable);
+        assert_eq!(error.to_response("/bucket/key", 1).status, 503);
+        assert!(error.message.contains("lease"), "{}", error.message);
+    }
+}

@@ -37,7 +37,10 @@ pub fn decode(key: &[u8]) -> Option<(Bytes, Bytes)> {
         let (part, after) = rest.split_at(rest.iter().position(|byte| *byte == 0)?);
         match after {
             [0, 0, suffix @ ..] => {
-                return Some(([&locator[..], part].concat().into(), Bytes::copy_from_slice(suffix)));
+                return Some((
+                    [&locator[..], part].concat().into(),
+                    Bytes::copy_from_slice(suffix),
+                ));
             }
             [0, 0xff, after @ ..] => {
                 locator.extend_from_slice(&rest[..=part.len()]);

@@ -15,6 +15,10 @@ use super::suspects::Suspect;
 use super::{Member, tables, write_fault};
 use crate::call::Sighting;
 
+/// Readers stop waiting for a slow drive, so only this bounds the reads that pile up on it.
+pub(super) const READING_BYTES_MAX: usize = 128 << 20;
+const READ_WEIGHT_MIN: usize = 32 << 10;
+
 pub(super) fn key_of(id: FragmentId) -> Vec<u8> {
     [&[id.coding.k() as u8, id.coding.m() as u8][..], &id.chunk.to_bytes(), &[id.position]].concat()
 }
@@ -71,6 +75,8 @@ impl Member {
     ) -> Result<Response, Fault> {
         let slot =
             self.store.get(tables::fragments(id.chunk.pool), &key_of(id)).ok_or(Fault::Missing)?;
+        let weight = range.len().clamp(READ_WEIGHT_MIN, READING_BYTES_MAX) as u32;
+        let _reading = self.reading.try_acquire_many(weight).map_err(|_| Fault::NotServing)?;
         let read = self.store.read(&slot, range).await.map_err(|error| self.read_fault(error));
         if read == Err(Fault::Corrupt) && self.suspects.note_damage(id) {
             self.suspect(Suspect::Chunk(id.chunk));

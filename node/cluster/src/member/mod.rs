@@ -17,6 +17,7 @@ use rustc_hash::FxHashMap;
 use scree_io::{Class, Task, now, sleep};
 use scree_protocol::{Fault, GroupId, MapView, Request, Response};
 use scree_store::{ReadError, Store, Urgency, WriteError};
+use tokio::sync::Semaphore;
 use uuid::Uuid;
 
 use self::replica::Replica;
@@ -36,6 +37,8 @@ pub(crate) struct Member {
     pub leadership: Leadership,
     replicas: RefCell<FxHashMap<GroupId, Rc<Replica>>>,
     suspects: Suspects,
+    /// A permit for each byte of fragments that may be being read.
+    reading: Semaphore,
     /// The last scrub left a damaged record.
     unmended: Cell<bool>,
 }
@@ -43,7 +46,8 @@ pub(crate) struct Member {
 impl Member {
     pub fn new(store: Store, uuid: Uuid, router: Rc<Router>) -> Self {
         let (leadership, replicas, suspects, unmended) = Default::default();
-        Self { store, uuid, router, leadership, replicas, suspects, unmended }
+        let reading = Semaphore::new(fragments::READING_BYTES_MAX);
+        Self { store, uuid, router, leadership, replicas, suspects, reading, unmended }
     }
 
     /// What it does unasked, for as long as the tasks are kept.

@@ -146,12 +146,9 @@ impl Router {
         if core != self.core {
             return self.ask(core, Errand::Call { bay, call }).await;
         }
+        // A fragment's reader may give up, but the read must go on counting against the drive.
         let only_reads = call.is_upkeep()
-            || matches!(
-                call,
-                Call::Client(Request::Get { .. } | Request::ReadFragment { .. })
-                    | Call::Scan { .. }
-            );
+            || matches!(call, Call::Client(Request::Get { .. }) | Call::Scan { .. });
         let answer = self.answer(bay, call);
         if only_reads { answer.await } else { to_the_end(answer).await }
     }

@@ -30,12 +30,14 @@ pub(super) fn next_epoch(
     // Damaged copies make up for one another, unless the same entry is lost on every one.
     let all_present = present.len() >= group.in_sync.len().max(copies_min);
     let any_intact = present.iter().any(|standing| standing.intact);
-    // A member learns of every newcomer before it can be dropped. So if all are here and know of
+    // A member learns of every change before it can be dropped. So if all are here and know of
     // none, an old map differs from the latest by its epoch alone.
-    let knows_others =
-        |standing: &Standing| standing.in_sync.iter().any(|drive| !group.in_sync.contains(drive));
+    let knows_a_change = |standing: &Standing| {
+        standing.in_sync.len() != group.in_sync.len()
+            || standing.in_sync.iter().any(|drive| !group.in_sync.contains(drive))
+    };
     let mut ahead = present.iter().filter(|standing| standing.epoch > group.epoch);
-    if ahead.any(|standing| !all_present || knows_others(standing)) {
+    if ahead.any(|standing| !all_present || knows_a_change(standing)) {
         return Err(Obstacle::StaleMap);
     }
     if !all_present && !any_intact {
@@ -109,6 +111,12 @@ mod tests {
         assert_eq!(next_epoch(&group(3), 2, &[damaged(), damaged()]), Err(Obstacle::NoIntactCopy));
         assert_eq!(next_epoch(&group(1), 2, &[damaged()]), Err(Obstacle::NoIntactCopy));
         assert_eq!(next_epoch(&group(1), 1, &[standing(9, 1, true)]), Ok(Epoch(10)));
+        // The third was dropped, and may hold keys that the others have deleted and forgotten.
+        let without_third = || standing(9, 2, true);
+        assert_eq!(
+            next_epoch(&group(3), 2, &[without_third(), without_third(), good()]),
+            Err(Obstacle::StaleMap)
+        );
         assert_eq!(next_epoch(&group(1), 1, &[standing(9, 2, true)]), Err(Obstacle::StaleMap));
         assert_eq!(
             next_epoch(&group(3), 2, &[good(), standing(6, 3, true)]),

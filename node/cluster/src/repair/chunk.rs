@@ -10,7 +10,7 @@ use scree_protocol::{
     stripe,
 };
 
-use super::plan::{Plan, has_room_to_narrow, plan};
+use super::plan::{Plan, crowded, plan};
 use crate::call::{Answer, Call, Sighting};
 use crate::node::router::Router;
 
@@ -46,8 +46,8 @@ pub(crate) async fn mend_now(
 ) -> Result<(), Fault> {
     let MapView::Known(map) = router.map_view() else { return Err(Fault::NotServing) };
     let found = survey(router, &map, &[chunk]).await?.concat();
-    let may_narrow = has_room_to_narrow(&router.board().usages());
-    carry_out(router, &map, chunk, provenance, &found, &plan(&map, chunk, &found, may_narrow)).await
+    let crowded = crowded(&map, &router.board().usages());
+    carry_out(router, &map, chunk, provenance, &found, &plan(&map, chunk, &found, &crowded)).await
 }
 
 pub(crate) async fn carry_out(
@@ -82,19 +82,21 @@ pub(crate) async fn carry_out(
         Some(copies) => copies,
         None => compute(transport, map, chunk, len, plan.writes.iter().map(|(_, id)| *id)).await?,
     };
-    let puts = plan.writes.iter().zip(fragments).map(|(&(drive, id), data)| {
-        let replaced = plan.surplus.iter().filter(|(holder, _)| *holder == drive);
-        match replaced.map(|(_, old)| stripe::fragment_len(len, old.coding)).sum::<usize>()
-            >= data.len()
-        {
-            true => router.call(drive, Call::Exchange { id, provenance, data }),
-            false => {
-                router.call(drive, Call::Client(Request::PutFragment { id, provenance, data }))
-            }
-        }
+    // An exchange borrows from a drive's reserve until the surplus is dropped, so it waits until
+    // nothing that may be refused is left.
+    let (exchanges, additions): (Vec<_>, Vec<_>) =
+        plan.writes.iter().zip(fragments).partition(|((drive, _), data)| {
+            let replaced = plan.surplus.iter().filter(|(holder, _)| holder == drive);
+            replaced.map(|(_, old)| stripe::fragment_len(len, old.coding)).sum::<usize>()
+                >= data.len()
+        });
+    let added = additions.into_iter().map(|(&(drive, id), data)| {
+        router.call(drive, Call::Client(Request::PutFragment { id, provenance, data }))
     });
-    join_all(puts).await.into_iter().try_for_each(|stored| stored.map(drop))?;
-
+    join_all(added).await.into_iter().try_for_each(|stored| stored.map(drop))?;
+    let exchanged = (exchanges.into_iter())
+        .map(|(&(drive, id), data)| router.call(drive, Call::Exchange { id, provenance, data }));
+    join_all(exchanged).await.into_iter().try_for_each(|stored| stored.map(drop))?;
     let drop_surplus = |(drive, id): &(DriveId, FragmentId)| {
         router.call(*drive, Call::DropSurplus { placement: map.placement, id: *id })
     };

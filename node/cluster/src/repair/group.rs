@@ -7,7 +7,7 @@ use scree_io::{now, yield_now};
 use scree_protocol::{ChunkId, Fault, GroupId, MapView, Provenance};
 
 use super::chunk::{self, Found};
-use super::plan::{Plan, has_room_to_narrow, plan};
+use super::plan::{Plan, crowded, plan};
 use crate::WorkKind;
 use crate::member::Member;
 use crate::primary::claims;
@@ -74,12 +74,11 @@ impl Member {
                 return self.served_hashes(group).map(|_| tally);
             }
             let ids: Vec<_> = page.iter().map(|(id, _)| *id).collect();
-            let (mut jobs, may_narrow) =
-                (Vec::new(), has_room_to_narrow(&self.router.board().usages()));
+            let (mut jobs, crowded) = (Vec::new(), crowded(&map, &self.router.board().usages()));
             for ((id, provenance), found) in
                 page.into_iter().zip(chunk::survey(&self.router, &map, &ids).await?)
             {
-                let plan = plan(&map, id, &found, may_narrow);
+                let plan = plan(&map, id, &found, &crowded);
                 // One that was deleted meanwhile has not been lost.
                 if plan.unfinished && !claims::is_claimed(&self.store, provenance.owner, id.run) {
                     continue;

@@ -26,9 +26,13 @@ impl Plan {
     }
 }
 
-/// Narrower stripes take more room on each drive, and must not take the clients' last.
-pub(crate) fn has_room_to_narrow(usages: &Usages) -> bool {
-    usages.values().all(|usage| usage.used_bytes < usage.capacity_bytes / 10 * 9)
+/// The drives on which a narrower stripe, which takes more room, could take the clients' last.
+pub(crate) fn crowded(map: &Map, usages: &Usages) -> BTreeSet<DriveId> {
+    let is_crowded = |drive: &DriveId| {
+        let usage = usages.get(&map.drive(*drive).uuid);
+        usage.is_some_and(|usage| usage.used_bytes >= usage.capacity_bytes / 10 * 9)
+    };
+    map.members().filter(is_crowded).collect()
 }
 
 /// `found` is what the drives that are up have.
@@ -36,7 +40,7 @@ pub(crate) fn plan(
     map: &Map,
     chunk: ChunkId,
     found: &[(DriveId, Sighting)],
-    may_narrow: bool,
+    crowded: &BTreeSet<DriveId>,
 ) -> Plan {
     let good = || {
         found
@@ -70,7 +74,8 @@ pub(crate) fn plan(
         places.iter().copied().filter(|place| !good().any(|held| held == *place)).collect();
     plan.unfinished = !empty.is_empty();
     let is_narrow = map.pool(chunk.pool).is_some_and(|pool| pool.coding != target.coding);
-    if is_narrow && !may_narrow && !codings.contains_key(&target.coding) {
+    let grows = codings.keys().all(|coding| coding.k() > target.coding.k());
+    if is_narrow && grows && places.iter().any(|(drive, _)| crowded.contains(drive)) {
         return plan;
     }
     if empty.iter().all(|(drive, _)| map.is_up(*drive)) {
@@ -90,4 +95,41 @@ pub(crate) fn plan(
         plan.surplus.clear();
     }
     plan
+}
+
+#[cfg(test)]
+mod tests {
+    use scree_protocol::{Drive, DriveClass, PoolId, Role};
+
+    use super::*;
+
+    #[test]
+    fn a_crowded_drive_holds_up_only_what_would_take_more_of_it() {
+        let drive = |n| Drive {
+            uuid: uuid::Uuid::from_u128(n),
+            weight: 1,
+            name: String::new(),
+            class: DriveClass::Ssd,
+            role: Role::Member,
+            up: true,
+        };
+        let mut map = Map { drives: (0..6).map(drive).collect(), ..Map::default() };
+        map.add_pool("default", "4+2".parse().unwrap(), None, 0).unwrap();
+        let wanted = map.pools[0].groups[0].wanted.clone();
+        let lost = &mut map.drives[wanted[5].0 as usize];
+        (lost.role, lost.up) = (Role::Lost, false);
+        let chunk = ChunkId { pool: PoolId::DEFAULT, run: 1, index: 0 };
+        let writes = |coding: &str, count, crowded: DriveId| {
+            let seen = |position| Sighting {
+                id: FragmentId { chunk, coding: coding.parse().unwrap(), position },
+                damaged: false,
+            };
+            let found: Vec<_> = wanted.iter().copied().zip((0..count).map(seen)).collect();
+            plan(&map, chunk, &found, &[crowded].into()).writes.len()
+        };
+        assert_eq!(
+            [writes("4+2", 5, wanted[0]), writes("4+2", 5, wanted[5]), writes("3+1", 4, wanted[0])],
+            [0, 5, 5]
+        );
+    }
 }

@@ -1,7 +1,8 @@
 //! When to scrub: on request, on a schedule, and when a drive has found damage by itself.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::future::join_all;
 use scree_io::{now, sleep, wall_clock};
@@ -23,19 +24,27 @@ pub(crate) fn seconds_since_1970() -> u64 {
 }
 
 pub(crate) async fn run(router: Rc<Router>) {
-    let (board, mut paused_until, mut pause) = (router.board(), now(), PAUSE_MIN);
+    let (board, mut schedule_paused_until) = (router.board(), now());
+    // For each drive, the end of its pause and that pause's length.
+    let mut pauses = BTreeMap::<DriveId, (Instant, Duration)>::new();
     loop {
         sleep(LOOK_INTERVAL).await;
         let MapView::Known(map) = router.map_view() else { continue };
         let overdue = seconds_since_1970().abs_diff(map.scrubbed_at)
             >= router.settings().scrub_interval.as_secs();
-        let may_start = now() >= paused_until && board.has_started();
+        let needs_scrub = |drive| board.needs_scrub(map.drive(drive).uuid);
+        let asks = |drive| {
+            board.has_started()
+                && needs_scrub(drive)
+                && pauses.get(&drive).is_none_or(|(until, _)| now() >= *until)
+        };
         let (wish, mut drives) = (
             board.scrub_wish(),
             map.members().filter(|drive| map.is_up(*drive)).collect::<Vec<_>>(),
         );
-        let whole = wish.is_some() || overdue && may_start;
-        drives.retain(|drive| whole || may_start && board.needs_scrub(map.drive(*drive).uuid));
+        let whole =
+            wish.is_some() || overdue && now() >= schedule_paused_until && board.has_started();
+        drives.retain(|drive| whole || asks(*drive));
         if drives.is_empty() {
             continue;
         }
@@ -51,9 +60,15 @@ pub(crate) async fn run(router: Rc<Router>) {
             .await;
         }
         board.note_scrub(wish, report);
-        let helped = !drives.iter().any(|drive| board.needs_scrub(map.drive(*drive).uuid));
-        pause = if helped { PAUSE_MIN } else { PAUSE_MAX.min(2 * pause) };
-        paused_until = now() + pause.min(router.settings().scrub_interval) + 10 * (now() - began);
+        let end_of = |pause: Duration| {
+            now() + pause.min(router.settings().scrub_interval) + 10 * (now() - began)
+        };
+        schedule_paused_until = end_of(PAUSE_MIN);
+        for drive in drives {
+            let last = pauses.get(&drive).map_or(PAUSE_MIN, |(_, pause)| *pause);
+            let pause = if needs_scrub(drive) { PAUSE_MAX.min(2 * last) } else { PAUSE_MIN };
+            pauses.insert(drive, (end_of(pause), pause));
+        }
     }
 }
 

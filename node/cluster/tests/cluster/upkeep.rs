@@ -6,9 +6,9 @@ use std::time::Duration;
 use crate::common::{Machine, Running, content, get_object, put_object, read_chunks, write_chunk};
 use bytes::Bytes;
 use scree_client::{Batch, Change, Error, Name, Record};
-use scree_cluster::{DriveState, Health, PieceState, Role, Status};
+use scree_cluster::{DriveState, Health, PieceState, Role, Status, WorkKind};
 use scree_io::sim::{self, Faults, SimDrive, below};
-use scree_io::sleep;
+use scree_io::{DriveSource, now, sleep};
 
 const OBJECTS: u64 = 40;
 const LEN: usize = 140_000;
@@ -181,6 +181,75 @@ fn a_lost_drive_is_rebuilt_on_the_rest() {
 }
 
 #[test]
+fn a_rebuild_begins_with_the_chunks_that_have_no_redundancy_left() {
+    sim::for_seeds(10, |seed| {
+        sim::run(seed, async {
+            let mut machine = Machine::new(9, 8 << 20, 6).await;
+            machine.settings.rebuild_after = Duration::from_secs(5);
+            filled(&machine).await.process.kill();
+            // Missing from the start, so that both count as lost at the same moment.
+            machine.drives[..2].iter().for_each(|drive| drive.set_attached(false));
+            let running = machine.start().await;
+            running.wait_until(|status| status.ready).await;
+            let (admin, name, mut urgent_bytes) = (running.admin(), Name::new(1, ""), 0);
+            for n in 0..OBJECTS {
+                let location = admin.locate(&n.to_string().into(), &name).await.unwrap().unwrap();
+                let fragments = location.chunks[0].fragments.iter();
+                if fragments.filter(|piece| piece.state == PieceState::Ok).count() == 4 {
+                    urgent_bytes += LEN as u64;
+                }
+            }
+
+            // `wait_until` looks too seldom to catch a rebuild half-way.
+            let began = now();
+            let rebuild = loop {
+                let mut work = running.node.status().work.into_iter();
+                match work.find(|work| work.kind == WorkKind::Rebuild) {
+                    Some(rebuild) if rebuild.done_bytes >= urgent_bytes => break rebuild,
+                    _ => assert!(now() - began < Duration::from_secs(10), "no rebuild was seen"),
+                }
+                sleep(Duration::from_micros(200)).await;
+            };
+            assert!(urgent_bytes > 0 && rebuild.done_bytes < rebuild.total_bytes, "{rebuild:?}");
+            // In any other order, some chunk would still have only four fragments.
+            machine.drives[2].set_attached(false);
+            assert_all_read(&running).await;
+        });
+    });
+}
+
+#[test]
+fn a_slow_drive_does_not_set_the_pace_of_reads() {
+    sim::for_seeds(12, |seed| {
+        sim::run(seed, async move {
+            let machine = Machine::new(6, 8 << 20, 4).await;
+            let running = filled(&machine).await;
+            let (client, name, mut held) = (running.client(), Name::new(1, ""), Vec::new());
+            // Records are read first, since only a primary serves them. The client also learns
+            // how long a fragment usually takes.
+            for n in 0..OBJECTS {
+                get_object(&client, &n.to_string()).await.unwrap();
+                held.push(client.get_held(&n.to_string().into(), &name).await.unwrap().unwrap());
+            }
+            machine.drives[seed as usize % 6].set_faults(Faults { hang: 1, ..Faults::default() });
+            let mut slowest = Duration::ZERO;
+            for ((_, record, hold), n) in held.into_iter().zip(0..) {
+                // Whole chunks, and parts that begin and end inside a fragment.
+                let start = if n % 2 == 0 { 0 } else { below(LEN as u64) };
+                let end = if n % 2 == 0 { LEN as u64 } else { (start + 50_000).min(LEN as u64) };
+                let began = now();
+                let data = read_chunks(&client, hold, record.chunks, start..end).await.unwrap();
+                assert!(data == content(n, LEN)[start as usize..end as usize]);
+                slowest = slowest.max(now() - began);
+            }
+            // Some read did meet the drive, and none waited the 30 s until it is retired.
+            let expected = Duration::from_millis(10)..Duration::from_millis(100);
+            assert!(expected.contains(&slowest), "the slowest read took {slowest:?}");
+        });
+    });
+}
+
+#[test]
 fn drives_come_and_go_and_the_coding_changes_while_serving() {
     sim::run(0, async {
         let mut machine = Machine::new(6, 8 << 20, 6).await;
@@ -244,5 +313,29 @@ fn a_nearly_full_pool_takes_writes_again_once_a_lost_drive_is_back() {
         assert!(used(&at_rest(&running).await).abs_diff(before) < before / 50);
         put_object(&client, "last", &content(1, LEN)).await.unwrap();
         assert_all_read(&running).await;
+    });
+}
+
+#[test]
+fn reads_that_were_given_up_do_not_pile_up_on_a_hung_drive() {
+    sim::run(0, async {
+        let machine = Machine::new(6, 8 << 20, 0).await;
+        let running = machine.start().await;
+        let (client, name) = (running.client(), Name::new(1, ""));
+        put_object(&client, "l", &content(1, 900_000)).await.unwrap();
+        let location = running.admin().locate(&"l".into(), &name).await.unwrap().unwrap();
+        // The fourth holds data, and no record.
+        let holder = location.chunks[0].fragments[3].drive.as_ref().unwrap();
+        let hung = machine.drives.iter().find(|drive| drive.name() == *holder).unwrap();
+        sleep(Duration::from_secs(1)).await;
+        hung.set_faults(Faults { hang: 1, ..Faults::default() });
+        let mut waited = 0;
+        for _ in 0..800 {
+            let began = now();
+            assert_eq!(get_object(&client, "l").await.unwrap().len(), 900_000);
+            waited += usize::from(now() - began >= Duration::from_millis(10));
+        }
+        // Once 128 MiB wait there, the drive refuses at once.
+        assert!((500..=600).contains(&waited), "{waited} reads went to the drive");
     });
 }
