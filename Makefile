@@ -6,13 +6,14 @@ BINARY := $(or $(CARGO_TARGET_DIR),target)/release/scree
 UNDER_TEST := $(if $(SCREE_BINARY),build-tools,build)
 export SCREE_BINARY ?= $(abspath $(BINARY))
 
-.PHONY: build run test soak lint bench bench-upkeep build-tools
+.PHONY: build run test soak lint bench bench-cluster bench-upkeep build-tools
 
 build: build-tools
 	cargo build --release --locked -p scree
 
 # Flags go in ARGS, as in: make run ARGS='--port 9100'
 run: build
+	@$(if $(findstring --nodes,$(ARGS)),.ci/install etcd)
 	exec $(BINARY) dev $(ARGS)
 
 test: $(UNDER_TEST) $(VENV)/.installed
@@ -21,9 +22,13 @@ test: $(UNDER_TEST) $(VENV)/.installed
 	.ci/check-portable
 	$(VENV)/bin/pytest $(ARGS)
 
-soak: build-tools
+soak: $(UNDER_TEST) $(VENV)/.installed
+	@.ci/install test
 	SCREE_SEEDS=100000 cargo test --release --locked -p scree-store --test model
 	SCREE_SEEDS=20000 cargo test --release --locked -p scree-cluster --test cluster model::
+	SCREE_SEEDS=20000 cargo test --release --locked -p scree-cluster --test cluster storms::
+	SCREE_SEEDS=20000 cargo test --release --locked -p scree-net -p scree-store -p scree-cluster fuzzed
+	SCREE_ROUNDS=15 $(VENV)/bin/pytest tests/test_partitions.py
 
 lint: build-tools $(VENV)/.installed
 	@.ci/install lint
@@ -38,6 +43,10 @@ bench: $(UNDER_TEST) $(VENV)/.installed
 	@.ci/install bench
 	$(VENV)/bin/pip install --quiet --disable-pip-version-check -r benches/requirements.txt
 	$(VENV)/bin/python benches/s3.py --scree $(SCREE_BINARY) --seaweedfs $(VENV)/bin/weed $(ARGS)
+
+bench-cluster: $(UNDER_TEST) $(VENV)/.installed
+	@.ci/install bench
+	$(VENV)/bin/python benches/cluster.py --scree $(SCREE_BINARY) $(ARGS)
 
 # As in: make bench-upkeep ARGS='capacity --drive-size 8GiB'
 bench-upkeep: $(UNDER_TEST)

@@ -92,11 +92,13 @@ def running(
 
 
 @contextmanager
-def scree(binary: Path, home: Path, drive_size: str) -> Iterator[Server]:
-    """`scree dev`: six drives, 4+2."""
-    port, admin = free_ports(2)
+def scree(binary: Path, home: Path, drive_size: str, nodes: int = 1) -> Iterator[Server]:
+    """`scree dev`: six drives in all, 4+2. Requests go to the first node."""
+    port, admin, *_ = free_ports(10 * nodes)
     command = [str(binary), "dev", "--dir=data", f"--port={port}", f"--drive-size={drive_size}"]
-    with running(command, home, lambda: fetch(f"http://{HOST}:{admin}/readyz")) as pid:
+    command += [f"--nodes={nodes}", f"--drives={6 // nodes}"]
+    with running(command, home, lambda: fetch(f"http://{HOST}:{admin}/readyz")):
+        pid = int((home / "data/node0/pid").read_text())
         lines = (home / "data/env").read_text().splitlines()
         env = dict(line.removeprefix("export ").split("=", 1) for line in lines)
         signer = Signer(f"{HOST}:{port}", env["AWS_ACCESS_KEY_ID"], env["AWS_SECRET_ACCESS_KEY"])

@@ -1,9 +1,11 @@
 import shutil
 import uuid
+from contextlib import closing
 
 import pytest
 
 import harness
+from clusters import Cluster, DevCluster
 from harness import Node
 
 
@@ -79,3 +81,18 @@ def start_node(new_node):
         return node
 
     return start
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A cluster that has no nodes and no etcd yet."""
+    with closing(Cluster(tmp_path)) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def dev_cluster(tmp_path):
+    """Three running nodes of two drives."""
+    with closing(DevCluster(tmp_path)) as cluster:
+        cluster.start()
+        yield cluster

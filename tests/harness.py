@@ -35,14 +35,14 @@ def isolate_environment():
     )
 
 
-def free_port():
-    """The first of two free ports, below the range that outgoing connections draw from."""
+def free_port(count=10):
+    """The first of `count` free ports, below the range that outgoing connections draw from."""
     for _ in range(100):
         port = random.SystemRandom().randrange(20000, 32000, 10)
         try:
-            with socket.socket() as s3, socket.socket() as admin:
-                s3.bind(("127.0.0.1", port))
-                admin.bind(("127.0.0.1", port + 1))
+            for offset in range(count):
+                with socket.socket() as probe:
+                    probe.bind(("127.0.0.1", port + offset))
             return port
         except OSError:
             continue
@@ -69,22 +69,24 @@ def scree(*args, prefix=(), **options):
 class Node:
     """One node, kept in `home`: `home/data` is its `scree dev` directory."""
 
-    def __init__(self, home):
+    def __init__(self, home, name="node0", port=None, host="127.0.0.1"):
+        self.name = name
         self.dir = home / "data"
-        self.config_path = self.dir / "node0/scree.yaml"
-        self.pid_path = self.dir / "node0/pid"
-        self.log_path = home / "log"
-        self.port = free_port()
+        self.config_path = self.dir / name / "scree.yaml"
+        self.pid_path = self.dir / name / "pid"
+        self.log_path = home / f"{name}.log"
+        self.host = host
+        self.port = port or free_port()
         self.process = None
         home.mkdir(exist_ok=True)
 
     @property
     def endpoint(self):
-        return f"http://127.0.0.1:{self.port}"
+        return f"http://{self.host}:{self.port}"
 
     @property
     def admin_url(self):
-        return f"http://127.0.0.1:{self.port + 1}"
+        return f"http://{self.host}:{self.port + 1}"
 
     def spawn(self, *args, prefix=()):
         assert not self.running()
@@ -109,12 +111,15 @@ class Node:
 
         def up():
             assert self.running(), f"the node exited:\n{self.log()}"
-            try:
-                return self.admin(route)[0] == 200
-            except OSError:
-                return False
+            return self.is_ready(route)
 
         wait_for(up, route)
+
+    def is_ready(self, route="/readyz"):
+        try:
+            return self.admin(route)[0] == 200
+        except OSError:
+            return False
 
     def running(self):
         return self.process is not None and self.process.poll() is None
@@ -158,7 +163,7 @@ class Node:
         return self.config.get("region", "us-east-1")
 
     def drive(self, index):
-        return self.dir / f"node0/drive{index}"
+        return self.dir / self.name / f"drive{index}"
 
     def client(self, access_key=None, secret_key=None, **config):
         """A boto3 client, at its default settings unless given botocore `Config` options."""

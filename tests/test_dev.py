@@ -128,7 +128,7 @@ def test_its_own_log_may_be_in_the_directory(new_node):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--nodes", "3"], "one node"),
+        (["--nodes", "0"], "--nodes"),
         (["--drives", "0"], "--drives"),
         (["--drive-size", "large"], "such as 2GiB"),
         (["--drive-size", "1MiB"], "small"),

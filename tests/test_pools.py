@@ -43,8 +43,8 @@ def test_pools_are_listed(node):
     assert codings == {"default": "4+2", "fast": "1+2", "cold": "3+2"}
     assert pools(node)["fast"]["free_bytes"] < pools(node)["cold"]["free_bytes"]
     for command in (["pool", "list"], ["status"]):
-        rows = [line.split()[:4] for line in node.run(*command).splitlines()]
-        assert ["cold", "3+2", "any", "6"] in rows
+        rows = [line.split()[:5] for line in node.run(*command).splitlines()]
+        assert ["cold", "3+2", "any", "drive", "6"] in rows
 
 
 def test_bad_pools_are_refused(node, bucket):

@@ -1,6 +1,8 @@
 //! A node's YAML configuration. Every error names the file, the key and the cure.
 
 pub mod drives;
+pub mod edit;
+mod peers;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -15,9 +17,12 @@ use anyhow::{Context, Result, anyhow, bail};
 use uuid::Uuid;
 
 use crate::files;
+pub use peers::{EtcdAccess, Peers};
 use table::Table;
 
 pub const S3_PORT: u16 = 9000;
+const HEADING: &str =
+    "# A Scree node. This file holds secrets; relative paths start from its directory.\n";
 const REGION: &str = "us-east-1";
 const MIB: usize = 1 << 20;
 const PID_FILE_BYTES_MAX: u64 = 32;
@@ -40,6 +45,18 @@ const KEYS: &[&str] = &[
     "idle_timeout",
     "request_timeout",
     "pid_file",
+    "node",
+    "name",
+    "rack",
+    "etcd",
+    "etcd_ca",
+    "etcd_cert",
+    "etcd_key",
+    "peer_listen",
+    "replication_listen",
+    "cluster_secret",
+    "peer_tls",
+    "rebuild_node_after",
 ];
 
 #[derive(Clone, PartialEq)]
@@ -65,6 +82,14 @@ pub struct Config {
     pub idle_timeout: Duration,
     pub request_timeout: Duration,
     pub pid_file: Option<PathBuf>,
+    /// A machine that began alone has the cluster's id.
+    pub node: Option<Uuid>,
+    pub name: String,
+    pub rack: Option<String>,
+    pub peers: Option<Peers>,
+    pub rebuild_node_after: Duration,
+    /// From a flag: it must not outlast the emergency.
+    pub restore_without: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -79,8 +104,8 @@ impl Listen {
         Self { s3: at(port), admin: at(port + 1) }
     }
 
-    fn lines(self) -> String {
-        format!("s3_listen: '{}'\nadmin_listen: '{}'\n", self.s3, self.admin)
+    pub fn settings(self) -> [edit::Setting; 2] {
+        [("s3_listen", self.s3.to_string().into()), ("admin_listen", self.admin.to_string().into())]
     }
 }
 
@@ -131,11 +156,20 @@ impl Config {
                 .optional("request_timeout", values::timeout)?
                 .unwrap_or(Duration::from_secs(30)),
             pid_file: table.optional("pid_file", |value| values::path(value, base))?,
+            node: table.optional("node", values::uuid)?,
+            name: table.optional("name", values::name)?.unwrap_or_else(|| "node0".into()),
+            rack: table.optional("rack", values::name)?,
+            peers: peers::read(&table, base)?,
+            restore_without: Vec::new(),
+            rebuild_node_after: table
+                .optional("rebuild_node_after", values::interval)?
+                .unwrap_or(Duration::from_secs(600)),
         };
-        if config.listen.s3.port() == config.listen.admin.port()
-            && config.listen.s3.ip() == config.listen.admin.ip()
-        {
-            bail!("`admin_listen` is the same as `s3_listen`: give it another port");
+        let addresses = config.addresses();
+        for (at, (key, address)) in addresses.iter().enumerate() {
+            if let Some((other, _)) = addresses[..at].iter().find(|(_, other)| other == address) {
+                bail!("`{key}` is the same as `{other}`: give it another port");
+            }
         }
         if let Some(pid_file) = &config.pid_file
             && config
@@ -160,17 +194,17 @@ impl Config {
         Ok(config)
     }
 
-    /// Stores `self.listen` in the file, keeping its other lines and its comments.
-    pub fn save_listen(&self) -> Result<()> {
-        let old = text::read(&self.path)?;
-        let kept = old
-            .lines()
-            .filter(|line| !line.starts_with("s3_listen:") && !line.starts_with("admin_listen:"));
-        let new = kept.flat_map(|line| [line, "\n"]).collect::<String>() + &self.listen.lines();
-        if !Self::parse(&self.path, &new).is_ok_and(|saved| saved == *self) {
-            bail!("{}: change `s3_listen` and `admin_listen` there by hand", self.path.display());
+    /// Each address that the node listens on, with its key.
+    pub fn addresses(&self) -> Vec<(&'static str, SocketAddr)> {
+        let mut all = vec![("s3_listen", self.listen.s3), ("admin_listen", self.listen.admin)];
+        if let Some(Peers { addresses, .. }) = &self.peers {
+            all.push(("peer_listen", addresses.peer));
+            all.extend(
+                (addresses.replication != addresses.peer)
+                    .then_some(("replication_listen", addresses.replication)),
+            );
         }
-        files::replace(&self.path, &new, files::PRIVATE)
+        all
     }
 }
 
@@ -181,29 +215,33 @@ fn directory_of(config: &Path) -> Result<PathBuf> {
     Ok(path)
 }
 
-/// The text of a new cluster's configuration, with random keys.
-pub fn generate(cluster: Uuid, drives: &[String], listen: Listen) -> Result<String> {
+/// What S3's clients sign with. All nodes of a cluster have the same.
+pub fn random_keys() -> Result<String> {
+    Ok(format!("access_key: SCREE{}\nsecret_key: '{}'\n", random_text(15)?, random_text(40)?))
+}
+
+/// The text of a new node's configuration.
+pub fn generate(cluster: Uuid, drives: &[String], listen: Listen, keys: &str) -> String {
     // A JSON string is a YAML string, whatever the path holds.
     let drives: String =
         drives.iter().map(|path| format!("  - {}\n", serde_json::Value::from(&**path))).collect();
-    Ok(format!(
-        "# A Scree node. This file holds a secret; relative paths start from its directory.\n\
-         cluster: {cluster}\n\
-         drives:\n{drives}\
-         {}\
-         access_key: SCREE{}\n\
-         secret_key: '{}'\n\
-         region: {REGION}\n",
-        listen.lines(),
-        random_text(15)?,
-        random_text(40)?,
-    ))
+    let listen = edit::lines(&listen.settings());
+    format!("{HEADING}cluster: {cluster}\ndrives:\n{drives}{listen}{keys}region: {REGION}\n")
 }
 
-/// Five random bits per character.
-fn random_text(length: usize) -> Result<String> {
-    const ALPHABET: &[u8; 32] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZ234567";
-    let mut bytes = vec![0; length];
+pub fn random_uuid() -> Result<Uuid> {
+    Ok(uuid::Builder::from_random_bytes(random_bytes()?).into_uuid())
+}
+
+fn random_bytes<const N: usize>() -> Result<[u8; N]> {
+    let mut bytes = [0; N];
     getrandom::fill(&mut bytes).map_err(|error| anyhow!("cannot make a random key: {error}"))?;
-    Ok(bytes.iter().map(|byte| char::from(ALPHABET[usize::from(byte % 32)])).collect())
+    Ok(bytes)
+}
+
+/// Five random bits per character, of which there are 64 at most.
+pub fn random_text(length: usize) -> Result<String> {
+    const ALPHABET: &[u8; 32] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZ234567";
+    let letter = |byte: &u8| char::from(ALPHABET[usize::from(byte % 32)]);
+    Ok(random_bytes::<64>()?[..length].iter().map(letter).collect())
 }

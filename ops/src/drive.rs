@@ -39,7 +39,7 @@ enum Action {
     /// Move a drive's data to the others, and then let it go
     #[command(after_help = "Example:\n  scree drive drain /dev/nvme3n1 --wait")]
     Drain {
-        /// Its path or UUID
+        /// Its path, its UUID, or NODE:PATH for one of another node
         drive: String,
         /// Return when the drive may be removed
         #[arg(long)]
@@ -84,7 +84,7 @@ pub fn run(Args { action, node }: Args) -> Result<()> {
         }
         Action::List(format) => format.print(&node.status()?.drives, |drives| {
             let rows = drives.iter().map(|drive| {
-                let [name, state, class, used, capacity, note] = row(drive);
+                let [name, state, class, used, capacity, note] = row(drive, drives);
                 [name, word(drive.uuid), state, class, used, capacity, note]
             });
             table(["DRIVE", "UUID", "STATE", "CLASS", "USED", "CAPACITY", ""], rows)
@@ -100,6 +100,7 @@ fn absolute(path: PathBuf) -> Result<PathBuf> {
 fn member(drive: String) -> Result<String> {
     Ok(match drive.parse::<Uuid>() {
         Ok(uuid) => uuid.to_string(),
+        Err(_) if drive.split_once(":/").is_some_and(|(node, _)| !node.contains('/')) => drive,
         Err(_) => absolute(drive.into())?.display().to_string(),
     })
 }
@@ -120,10 +121,13 @@ fn see_off(node: &Remote, Leaving { name, uuid }: Leaving, wait: bool) -> Result
 }
 
 pub fn describe(drives: &[DriveStatus]) -> String {
-    table(["DRIVE", "STATE", "CLASS", "USED", "CAPACITY", ""], drives.iter().map(row))
+    table(
+        ["DRIVE", "STATE", "CLASS", "USED", "CAPACITY", ""],
+        drives.iter().map(|drive| row(drive, drives)),
+    )
 }
 
-fn row(drive: &DriveStatus) -> [String; 6] {
+fn row(drive: &DriveStatus, all: &[DriveStatus]) -> [String; 6] {
     let state = match drive.role {
         Some(role) if role != Role::Member && drive.state != DriveState::Drained => {
             format!("{}, {}", word(drive.state), word(role))
@@ -137,5 +141,8 @@ fn row(drive: &DriveStatus) -> [String; 6] {
     let bad_reads = (drive.bad_reads > 0).then(|| format!("bad reads: {}", drive.bad_reads));
     let note = drive.problem.clone().or(bad_reads).unwrap_or_default();
     let (used, capacity) = (space(drive.used_bytes), space(drive.capacity_bytes));
-    [drive.name.clone(), state, word(drive.class), used, capacity, note]
+    let is_one_node = all.iter().all(|other| other.node == drive.node);
+    let name =
+        if is_one_node { drive.name.clone() } else { format!("{}:{}", drive.node, drive.name) };
+    [name, state, word(drive.class), used, capacity, note]
 }

@@ -6,12 +6,17 @@ mod admin;
 mod config;
 mod dev;
 mod drive;
+mod etcd;
+mod events;
 mod files;
 mod format;
 mod init;
 mod locate;
 mod memory;
 mod metrics;
+mod new_node;
+mod node;
+mod plan;
 mod pool;
 mod ports;
 mod progress;
@@ -44,6 +49,11 @@ enum Command {
     Drive(drive::Args),
     Pool(pool::Args),
     Locate(locate::Args),
+    Node(node::Args),
+    Events(events::Args),
+    Plan(plan::Args),
+    #[command(hide = true)]
+    DevChild(dev::child::Args),
 }
 
 fn main() -> ExitCode {
@@ -57,6 +67,10 @@ fn main() -> ExitCode {
         Command::Drive(args) => drive::run(args),
         Command::Pool(args) => pool::run(args),
         Command::Locate(args) => locate::run(args),
+        Command::Node(args) => node::run(args),
+        Command::Events(args) => events::run(&args),
+        Command::Plan(args) => plan::run(args),
+        Command::DevChild(args) => dev::child::run(&args),
     });
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -33,6 +33,13 @@ pub fn snapshot(status: &Status) -> Result<Vec<MetricFamily>> {
         groups.with_label_values(&[word(state)]).set(count as i64);
     }
 
+    let nodes = gauges("scree_nodes", "The cluster's nodes, by state.", "state")?;
+    for (state, up) in [("up", true), ("down", false)] {
+        nodes
+            .with_label_values(&[state])
+            .set(status.nodes.iter().filter(|node| node.up == up).count() as i64);
+    }
+
     let up = gauges("scree_drive_up", "1 if the drive is in service.", "drive")?;
     let capacity = gauges("scree_drive_capacity_bytes", "The drive's room for data.", "drive")?;
     let used = gauges("scree_drive_used_bytes", "The live data on the drive.", "drive")?;
@@ -44,7 +51,7 @@ pub fn snapshot(status: &Status) -> Result<Vec<MetricFamily>> {
     let moved = counters("scree_drive_moved_bytes_total", "What the cleaner rewrote.")?;
     let bad_reads =
         counters("scree_drive_bad_reads_total", "Reads that met an error or a wrong checksum.")?;
-    for drive in status.drives.iter().filter(|drive| drive.state != DriveState::Drained) {
+    for drive in status.own_drives().filter(|drive| drive.state != DriveState::Drained) {
         let name = [&drive.name];
         up.with_label_values(&name).set((drive.state == DriveState::Up).into());
         capacity.with_label_values(&name).set(drive.capacity_bytes as i64);

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use bytesize::ByteSize;
 use clap::ArgGroup;
-use scree_cluster::{DriveClass, PoolStatus};
+use scree_cluster::{Domain, DriveClass, PoolStatus};
 use scree_codec::Coding;
 
 use crate::admin::{ClassChoice, Command};
@@ -33,11 +33,14 @@ enum Action {
         /// Use only drives of this class: nvme, ssd or hdd [default: all drives]
         #[arg(long)]
         class: Option<DriveClass>,
+        /// What counts as one failure: drive, host or rack [default: the widest that fits]
+        #[arg(long)]
+        domain: Option<Domain>,
     },
     /// Change a pool, whose data then follows in the background, or give it a bucket
     #[command(after_help = "Example:\n  scree pool set cold --coding 6+2 --bucket backups")]
     #[command(group(ArgGroup::new("change").required(true).multiple(true)
-        .args(["coding", "copies", "class", "bucket"])))]
+        .args(["coding", "copies", "class", "domain", "bucket"])))]
     Set {
         name: String,
         #[command(flatten)]
@@ -45,6 +48,9 @@ enum Action {
         /// Use only drives of this class
         #[arg(long, ignore_case = true)]
         class: Option<ClassChoice>,
+        /// What counts as one failure: drive, host or rack
+        #[arg(long)]
+        domain: Option<Domain>,
         /// Send this bucket's new objects to the pool
         #[arg(long)]
         bucket: Option<String>,
@@ -56,7 +62,7 @@ enum Action {
 
 #[derive(clap::Args)]
 #[group(multiple = false)]
-struct Redundancy {
+pub struct Redundancy {
     /// Data and parity fragments per stripe
     #[arg(long, value_name = "K+M")]
     coding: Option<Coding>,
@@ -66,7 +72,7 @@ struct Redundancy {
 }
 
 impl Redundancy {
-    fn coding(&self) -> Option<Coding> {
+    pub fn coding(&self) -> Option<Coding> {
         self.coding.or(self.copies)
     }
 }
@@ -78,18 +84,23 @@ fn parse_copies(text: &str) -> Result<Coding, &'static str> {
 
 pub fn run(Args { action, node }: Args) -> Result<()> {
     match action {
-        Action::Create { name, redundancy, class } => {
+        Action::Create { name, redundancy, class, domain } => {
             let coding = redundancy.coding().context("give --coding or --copies")?;
-            node.command::<()>(&Command::CreatePool { name: name.clone(), coding, class })?;
+            node.command::<()>(&Command::CreatePool { name: name.clone(), coding, class, domain })?;
             say(format_args!("Created {name}; its storage class is {}.", name.to_uppercase()));
             warn_if_bare(coding);
         }
-        Action::Set { name, redundancy, class, bucket } => {
+        Action::Set { name, redundancy, class, domain, bucket } => {
             let coding = redundancy.coding();
-            let set =
-                Command::SetPool { name: name.clone(), coding, class, bucket: bucket.clone() };
+            let set = Command::SetPool {
+                name: name.clone(),
+                coding,
+                class,
+                domain,
+                bucket: bucket.clone(),
+            };
             node.command::<()>(&set)?;
-            if coding.is_some() || class.is_some() {
+            if coding.is_some() || class.is_some() || domain.is_some() {
                 say(format_args!("Changed {name}. `scree status` shows its data following."));
             }
             coding.into_iter().for_each(warn_if_bare);
@@ -114,10 +125,14 @@ pub fn describe(pools: &[PoolStatus]) -> String {
             pool.name.clone(),
             pool.coding.clone(),
             pool.class.map_or("any".into(), |class| class.to_string()),
+            pool.domain.to_string(),
             pool.drives.to_string(),
             ByteSize(pool.used_bytes).to_string(),
             ByteSize(pool.free_bytes).to_string(),
         ]
     };
-    table(["POOL", "CODING", "CLASS", "DRIVES", "ON DRIVES", "ROOM FOR"], pools.iter().map(row))
+    table(
+        ["POOL", "CODING", "CLASS", "DOMAIN", "DRIVES", "ON DRIVES", "ROOM FOR"],
+        pools.iter().map(row),
+    )
 }

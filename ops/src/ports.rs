@@ -6,30 +6,28 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 
-use crate::config::Listen;
-
 /// The kernel closes a killed node's sockets a moment after the process has gone.
 const PATIENCE: Duration = Duration::from_secs(3);
 const RETRY_INTERVAL: Duration = Duration::from_millis(20);
 
 pub struct Ports {
-    /// Held until the cores bind. They use `SO_REUSEPORT`, which would let them share the port
-    /// with another node without noticing; this socket does not.
-    pub s3: TcpListener,
+    /// Held until the cores start. They use `SO_REUSEPORT`, which would let them share a port
+    /// with another node without noticing; these sockets do not.
+    pub for_cores: Vec<TcpListener>,
     pub admin: TcpListener,
 }
 
 impl Ports {
-    /// `cure` says how to choose another address, given its configuration key.
-    pub fn claim(listen: Listen, cure: impl Fn(&str) -> String) -> Result<Self> {
-        Ok(Self {
-            s3: bind(listen.s3, &cure("s3_listen"))?,
-            admin: bind(listen.admin, &cure("admin_listen"))?,
-        })
+    /// `addresses` are as [`crate::config::Config::addresses`] gives them. `cure` says how to
+    /// choose another, given its configuration key.
+    pub fn claim(addresses: &[(&str, SocketAddr)], cure: impl Fn(&str) -> String) -> Result<Self> {
+        let all = addresses.iter().map(|(key, address)| bind(*address, &cure(key)));
+        let mut for_cores: Vec<_> = all.collect::<Result<_>>()?;
+        Ok(Self { admin: for_cores.remove(1), for_cores })
     }
 }
 
-fn bind(address: SocketAddr, cure: &str) -> Result<TcpListener> {
+pub fn bind(address: SocketAddr, cure: &str) -> Result<TcpListener> {
     let deadline = Instant::now() + PATIENCE;
     loop {
         match TcpListener::bind(address) {

@@ -32,6 +32,10 @@ pub struct Remote {
 }
 
 impl Remote {
+    pub fn at(admin_url: String) -> Self {
+        Self { admin_url }
+    }
+
     pub fn status(&self) -> Result<Status> {
         match self.exchange(Request::get(STATUS_ROUTE), Vec::new(), STATUS_TIMEOUT)? {
             (StatusCode::OK, body) => self.parse(&body),

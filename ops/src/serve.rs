@@ -10,14 +10,15 @@ use anyhow::{Context, Result, bail};
 use prometheus::Registry;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use scree_client::Client;
-use scree_cluster::{DriveState, DriveStatus, Node};
+use scree_cluster::{DriveState, DriveStatus, Node, Peering};
 use scree_io::real::{CoreOptions, Cores, cpus};
 use scree_io::{Flag, Listener};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
 
 use crate::admin::{Admin, Desk, Operator};
-use crate::config::Config;
+use crate::config::{Config, Peers};
+use crate::etcd::Etcd;
 use crate::ports::Ports;
 use crate::{control_runtime, files, format, memory};
 
@@ -32,12 +33,16 @@ pub struct Args {
     /// The node's configuration, as `scree init` or `scree dev` wrote it
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
+    /// If etcd has lost the map, do not wait for these nodes; what only they knew is lost
+    #[arg(long, value_name = "NODE,...", value_delimiter = ',')]
+    restore_without: Vec<String>,
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let config = Config::load(&args.config)?;
+    let config =
+        Config { restore_without: args.restore_without.clone(), ..Config::load(&args.config)? };
     let cure = |key: &str| format!("change `{key}` in {}", config.path.display());
-    run_node(&config, Ports::claim(config.listen, cure)?, |_| Ok(()))
+    run_node(&config, Ports::claim(&config.addresses(), cure)?, |_| Ok(()))
 }
 
 pub enum Milestone {
@@ -71,7 +76,7 @@ async fn control(
     let cpus: Vec<_> = cpus().into_iter().take(config.cores.unwrap_or(usize::MAX)).collect();
     info!(cluster = %config.cluster, drives = config.drives.len(), cores = cpus.len(), "starting");
     let registry = Registry::new();
-    let shared = Arc::new(Shared::new(config, cpus.len(), &registry)?);
+    let shared = Arc::new(Shared::new(config, peering(config).await?, cpus.len(), &registry)?);
     let started = Flag::new();
     let operator = Arc::new(Operator::new(config, shared.node.clone(), shared.desk.clone()));
     let admin = Admin {
@@ -85,13 +90,13 @@ async fn control(
     ports.admin.set_nonblocking(true)?;
     tokio::spawn(admin.serve(tokio::net::TcpListener::from_std(ports.admin)?));
 
-    drop(ports.s3);
+    drop(ports.for_cores);
     let for_cores = shared.clone();
     let options = CoreOptions { cpus, pool_bytes: config.buffer_memory };
     let cores = Cores::start(options, move |index| for_cores.clone().run_core(index))?;
 
     let outcome = tokio::select! {
-        Err(error) = start_up(config, &shared, &started, reached) => Err(error),
+        Err(error) = attend(config, &shared, &started, reached) => Err(error),
         never = operator.watch_drains(&started) => match never {},
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
@@ -107,7 +112,16 @@ async fn control(
     Ok(())
 }
 
-async fn start_up(
+async fn peering(config: &Config) -> Result<Option<Peering>> {
+    let Some(Peers { addresses, secret, tls, etcd }) = config.peers.clone() else {
+        return Ok(None);
+    };
+    let etcd = Etcd::new(&etcd).await.with_context(|| config.path.display().to_string())?;
+    Ok(Some(Peering { addresses, secret, tls, etcd: Arc::new(etcd) }))
+}
+
+/// Returns only if the node cannot run, or can no longer.
+async fn attend(
     config: &Config,
     shared: &Shared,
     started: &Flag,
@@ -115,7 +129,7 @@ async fn start_up(
 ) -> Result<()> {
     // A drive that has been identified is locked, however long its recovery takes.
     let settled = |drive: &DriveStatus| drive.uuid.is_some() || drive.state != DriveState::Opening;
-    let all_settled = || shared.node.status().drives.iter().all(settled);
+    let all_settled = || shared.node.status().own_drives().all(settled);
     shared.wait_until(|| shared.listening.is_complete() && all_settled()).await?;
     if let Some(path) = &config.pid_file {
         files::replace(path, &format!("{}\n", std::process::id()), files::PUBLIC)
@@ -126,7 +140,8 @@ async fn start_up(
 
     shared.wait_until(|| shared.node.status().ready).await?;
     info!(s3 = %config.listen.s3, admin = %config.listen.admin, "ready");
-    reached(Milestone::Ready)
+    reached(Milestone::Ready)?;
+    shared.wait_until(|| false).await
 }
 
 /// What the cores and the control thread have in common.
@@ -144,10 +159,21 @@ struct Shared {
 }
 
 impl Shared {
-    fn new(config: &Config, cores: usize, registry: &Registry) -> Result<Self> {
+    fn new(
+        config: &Config,
+        peering: Option<Peering>,
+        cores: usize,
+        registry: &Registry,
+    ) -> Result<Self> {
         let settings = scree_cluster::Settings {
             index_bytes_max: config.index_memory.unwrap_or_else(|| (memory::limit() / 2) as usize),
+            node: config.node,
+            name: config.name.clone(),
+            rack: config.rack.clone(),
+            restore_without: config.restore_without.clone(),
+            peering,
             rebuild_after: config.rebuild_after,
+            rebuild_node_after: config.rebuild_node_after,
             scrub_interval: config.scrub_interval,
             ..Default::default()
         };
@@ -192,7 +218,7 @@ impl Shared {
         core.stop().await;
     }
 
-    /// Fails as soon as the node turns out to be unable to start.
+    /// Fails as soon as the node turns out to be unable to run.
     async fn wait_until(&self, condition: impl Fn() -> bool) -> Result<()> {
         // A node without enough drives waits here for good, so the polling slows down.
         let mut pause = POLL_WHILE_STARTING;

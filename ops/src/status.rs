@@ -5,9 +5,9 @@ use scree_cluster::Status;
 
 use crate::remote::Remote;
 use crate::report::{self, Format, word};
-use crate::{drive, pool};
+use crate::{drive, node, pool};
 
-/// Show a running node's health, background work, pools and drives
+/// Show a running cluster's health, background work, nodes, pools and drives
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  . scree-data/env && scree status")]
 pub struct Args {
@@ -30,6 +30,9 @@ fn describe(status: &Status) -> String {
         status.last_scrub.iter().map(|last| format!("Last scrub: {}", report::scrub(last))),
     );
     lines.push(format!("Cluster: {}", status.cluster));
+    if status.nodes.iter().any(|node| node.address.is_some()) {
+        lines.push(format!("\n{}", node::describe(&status.nodes)));
+    }
     if !status.pools.is_empty() {
         lines.push(format!("\n{}", pool::describe(&status.pools)));
     }

@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -46,7 +46,17 @@ struct Entry {
     process: u64,
 }
 
-struct World {
+#[derive(Default)]
+struct ProcessState {
+    /// Without one it is on loopback, which has no faults.
+    host: Option<IpAddr>,
+    /// While it is paused: the tasks that have become ready.
+    held: Option<Vec<u64>>,
+    wall_clock_offset_ms: i64,
+}
+
+pub(super) struct World {
+    processes: RefCell<BTreeMap<u64, ProcessState>>,
     tasks: RefCell<BTreeMap<u64, Entry>>,
     ready: ReadyList,
     last_id: Cell<u64>,
@@ -56,14 +66,14 @@ struct World {
     now: Cell<Instant>,
     timers: Timers,
     watches: Watches,
-    network: Network,
+    pub(super) network: Rc<Network>,
 }
 
 thread_local! {
     static WORLD: RefCell<std::rc::Weak<World>> = RefCell::default();
 }
 
-fn world() -> Rc<World> {
+pub(super) fn world() -> Rc<World> {
     WORLD.with_borrow(std::rc::Weak::upgrade).expect("inside a simulation")
 }
 
@@ -80,7 +90,8 @@ pub fn run<T: 'static>(seed: u64, main: impl Future<Output = T> + 'static) -> T 
         now: Cell::new(start),
         timers: Timers::default(),
         watches: Watches::default(),
-        network: Network::default(),
+        network: Rc::default(),
+        processes: RefCell::default(),
     });
     WORLD.set(Rc::downgrade(&world));
     let _entered = backend::enter(world.clone());
@@ -110,6 +121,12 @@ impl World {
         self.tasks.borrow_mut().insert(task, Entry { future, readiness, process });
     }
 
+    pub(super) fn running_host(&self) -> IpAddr {
+        let processes = self.processes.borrow();
+        let host = processes.get(&self.running_process.get()).and_then(|process| process.host);
+        host.unwrap_or(Ipv4Addr::LOCALHOST.into())
+    }
+
     fn step(&self) {
         self.watches.fire();
         self.timers.fire(self.now.get());
@@ -123,6 +140,13 @@ impl World {
         let task = ready.swap_remove(pick);
         drop(ready);
         let Some(mut entry) = self.tasks.borrow_mut().remove(&task) else { return };
+        if let Some(ProcessState { held: Some(held), .. }) =
+            self.processes.borrow_mut().get_mut(&entry.process)
+        {
+            held.push(task);
+            self.tasks.borrow_mut().insert(task, entry);
+            return;
+        }
         self.now.set(self.now.get() + POLL_COST);
         self.running_process.set(entry.process);
         entry.readiness.queued.store(false, Relaxed);
@@ -155,6 +179,31 @@ impl Process {
         process
     }
 
+    /// Its connections start from `host`, and are subject to that host's links.
+    pub fn start_on(host: IpAddr, main: impl Future<Output = ()> + 'static) -> Self {
+        let process = Self::start(main);
+        process.change(|state| state.host = Some(host));
+        process
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut ProcessState) -> T) -> T {
+        change(world().processes.borrow_mut().entry(self.0).or_default())
+    }
+
+    /// As SIGSTOP would: its clocks run on, and its connections stay open.
+    pub fn pause(&self) {
+        self.change(|state| state.held = state.held.take().or(Some(Vec::new())));
+    }
+
+    pub fn resume(&self) {
+        let held = self.change(|state| state.held.take());
+        world().ready.lock().expect("one thread").extend(held.into_iter().flatten());
+    }
+
+    pub fn shift_wall_clock(&self, by_ms: i64) {
+        self.change(|state| state.wall_clock_offset_ms += by_ms);
+    }
+
     pub fn spawn(&self, future: impl Future<Output = ()> + 'static) {
         world().add(self.0, Box::pin(future));
     }
@@ -179,7 +228,11 @@ impl Backend for World {
     }
 
     fn wall_clock(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + WALL_CLOCK_START + (self.now.get() - self.start)
+        let processes = self.processes.borrow();
+        let offset =
+            processes.get(&self.running_process.get()).map_or(0, |it| it.wall_clock_offset_ms);
+        let start = (WALL_CLOCK_START.as_millis() as u64).saturating_add_signed(offset);
+        SystemTime::UNIX_EPOCH + Duration::from_millis(start) + (self.now.get() - self.start)
     }
 
     fn random(&self) -> u64 {
@@ -199,6 +252,6 @@ impl Backend for World {
     }
 
     fn connect(self: Rc<Self>, address: SocketAddr) -> Pending<Stream> {
-        Box::pin(async move { self.network.connect(address) })
+        Box::pin(self.network.clone().connect(self.running_host(), address))
     }
 }

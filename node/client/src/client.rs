@@ -11,8 +11,8 @@ use futures_util::future::try_join_all;
 use scree_io::{random, timeout};
 use scree_protocol::stripe::Pace;
 use scree_protocol::{
-    Attempt, DriveId, Fault, Group, Lease, LeaseId, Map, MapView, PoolId, Request, RequestId,
-    Response, Transport, key,
+    Attempt, DriveId, Fault, Group, Lease, LeaseId, Map, MapView, NodeId, PoolId, Request,
+    RequestId, Response, Transport, key,
 };
 
 use crate::budget::Budget;
@@ -122,16 +122,16 @@ impl Client {
     pub async fn commit(&self, batch: Batch) -> Result<Stamp, Error> {
         let (pool, hash) = (self.0.pool, key::hash(&batch.locator));
         let ticket = Ticket::take(&self.0);
-        let mut attempt = Attempt::First;
+        let (mut unsure, mut since) = (0, None);
         self.persist(async |map| {
             let group = self.group(map, hash)?;
+            let attempt =
+                Attempt { epoch: group.epoch, unsure, since: since.unwrap_or(group.epoch) };
             let request = Request::Commit { pool, id: ticket.id(), attempt, batch: batch.clone() };
             match self.0.transport.call(group.primary, request).await {
                 Ok(Response::Committed(stamp)) => Ok(stamp),
                 Ok(_) | Err(Fault::Interrupted) => {
-                    if attempt == Attempt::First {
-                        attempt = Attempt::RetrySince(group.epoch);
-                    }
+                    (unsure, since) = (unsure + 1, Some(attempt.since));
                     Err(Fault::Interrupted)
                 }
                 Err(fault) => Err(fault),
@@ -149,15 +149,17 @@ impl Client {
                 Scope::Locator { locator, .. } => map.group_of(pool, key::hash(locator)),
                 Scope::Prefix { .. } => None,
             };
-            let mut primaries = BTreeMap::<DriveId, Vec<u32>>::new();
+            // One request for each node, to any of its primaries.
+            let mut nodes = BTreeMap::<NodeId, (DriveId, Vec<u32>)>::new();
             for (id, group) in map.groups() {
                 if id.pool == pool && only.is_none_or(|only| only == id) {
-                    primaries.entry(group.primary).or_default().push(id.index);
+                    let of_node = nodes.entry(map.drive(group.primary).node);
+                    of_node.or_insert((group.primary, Vec::new())).1.push(id.index);
                 }
             }
-            let query = &query;
-            let pages = primaries.into_iter().map(|(drive, groups)| async move {
-                let request = Request::List { pool, groups, query: query.clone() };
+            let (query, group_bits) = (&query, map.pools[0].group_bits);
+            let pages = nodes.into_values().map(|(drive, groups)| async move {
+                let request = Request::List { pool, group_bits, groups, query: query.clone() };
                 match self.0.transport.call(drive, request).await? {
                     Response::Page(page) => Ok(page),
                     _ => Err(Fault::Interrupted),

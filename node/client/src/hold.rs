@@ -1,7 +1,7 @@
 //! Leases on chunks that are being read or written.
 
 use scree_io::{Task, sleep, spawn};
-use scree_protocol::{Lease, Map, MapView, Request, Role};
+use scree_protocol::{Lease, MapView, Request};
 
 use crate::Client;
 
@@ -29,11 +29,15 @@ impl Hold {
             }
         });
         Self(Some(Box::new(Held {
-            placement: settled_placement(&client),
+            placement: lease.writing.then(|| settled_placement(&client)).flatten(),
             client,
             lease,
             _renewing,
         })))
+    }
+
+    pub(crate) fn owner(&self) -> Option<u64> {
+        self.0.as_ref().map(|held| held.lease.owner)
     }
 
     /// Call after each chunk is written.
@@ -46,23 +50,17 @@ impl Hold {
 
 fn settled_placement(client: &Client) -> Option<u64> {
     let MapView::Known(map) = client.0.transport.map() else { return None };
-    placement_if_settled(&map)
-}
-
-/// `None` while a drive that a chunk may belong on is down.
-pub(crate) fn placement_if_settled(map: &Map) -> Option<u64> {
-    map.drives.iter().all(|drive| drive.up || drive.role != Role::Member).then_some(map.placement)
+    map.settled_placement()
 }
 
 impl Drop for Hold {
     fn drop(&mut self) {
         let Some(held) = self.0.take() else { return };
         let Held { client, lease, placement, .. } = *held;
-        let astray =
-            lease.writing && (placement.is_none() || placement != settled_placement(&client));
+
         spawn(async move {
             let _ = client
-                .ask_owner(lease.owner, || Request::Release { lease: lease.clone(), astray })
+                .ask_owner(lease.owner, || Request::Release { lease: lease.clone(), placement })
                 .await;
         });
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use scree_io::Task;
-use scree_protocol::{ChunkId, stripe};
+use scree_protocol::{ChunkId, Request, stripe};
 
 use crate::{CHUNK_BYTES, ChunkRun, Client, Error, Hold, Permit};
 
@@ -13,7 +13,7 @@ type Fetch = Task<Result<Vec<Bytes>, Error>>;
 
 pub struct ChunkReader {
     client: Client,
-    _hold: Hold,
+    hold: Hold,
     runs: VecDeque<ChunkRun>,
     /// What has not been asked for yet, counted from the start of the first run.
     rest: Range<u64>,
@@ -31,7 +31,7 @@ struct Part {
 
 impl ChunkReader {
     pub(crate) fn new(client: Client, hold: Hold, runs: Vec<ChunkRun>, range: Range<u64>) -> Self {
-        Self { client, _hold: hold, runs: runs.into(), rest: range, ahead: None, lent: None }
+        Self { client, hold, runs: runs.into(), rest: range, ahead: None, lent: None }
     }
 
     /// The next bytes, at most a chunk's worth, in consecutive pieces; `None` at the end.
@@ -83,13 +83,20 @@ impl ChunkReader {
 
     fn fetch(&mut self, Part { chunk, chunk_len, range }: Part) -> Fetch {
         self.rest.start += range.len() as u64;
-        let client = self.client.clone();
+        let (client, owner) = (self.client.clone(), self.hold.owner());
         Task::spawn(async move {
             let transport = &*client.0.transport;
-            (client.persist(async |map| {
+            let read = client.persist(async |map| {
                 stripe::read(transport, &client.0.pace, map, chunk, chunk_len, range.clone()).await
-            }))
-            .await
+            });
+            let read = read.await;
+            // A chunk that was freed after the lease ran out looks like one that is lost.
+            if let (Err(Error::Corrupt), Some(owner)) = (&read, owner) {
+                client
+                    .ask_owner(owner, || Request::ConfirmListed { owner, run: chunk.run })
+                    .await?;
+            }
+            read
         })
     }
 }

@@ -5,13 +5,12 @@ use std::ops::{Deref, DerefMut};
 
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{BufMut, Bytes};
 use scree_io::{Buf, Task, now, random};
 use scree_protocol::{
-    ChunkId, Fault, Lease, MapView, PoolId, Provenance, Request, Response, stripe,
+    ChunkId, Fault, Layout, Lease, MapView, PoolId, Provenance, Request, Response, stripe,
 };
 
-use crate::hold::placement_if_settled;
 use crate::{CHUNK_BYTES, ChunkRun, Client, Error, Hold, Permit, Stamp};
 
 const CHUNKS_IN_FLIGHT_MAX: usize = 2;
@@ -46,6 +45,9 @@ impl DerefMut for ChunkBuf {
     }
 }
 
+/// Where a chunk is, and the placement that it was written under if no drive was down.
+type Written = (Layout, Option<u64>);
+
 /// Dropping it abandons the run.
 pub struct ChunkWriter {
     client: Client,
@@ -53,8 +55,9 @@ pub struct ChunkWriter {
     run: ChunkRun,
     /// Taken with the first buffer.
     hold: Option<Hold>,
-    /// Each gives the placement that it was written under.
-    in_flight: VecDeque<Task<Result<Option<u64>, Error>>>,
+    in_flight: VecDeque<Task<Result<Written, Error>>>,
+    /// By chunk.
+    layouts: Vec<Layout>,
     failure: Option<Error>,
 }
 
@@ -62,7 +65,15 @@ impl ChunkWriter {
     pub(crate) fn new(client: Client, owner: u64, pool: PoolId) -> Self {
         let id = u128::from(random()) << 64 | u128::from(random());
         let run = ChunkRun { pool, id, len: 0, opened: Stamp::default() };
-        Self { client, owner, run, hold: None, in_flight: VecDeque::new(), failure: None }
+        Self {
+            client,
+            owner,
+            run,
+            hold: None,
+            in_flight: VecDeque::new(),
+            layouts: Vec::new(),
+            failure: None,
+        }
     }
 
     /// A buffer of `len` bytes, or of [`CHUNK_BYTES`] if that is less. Its contents are
@@ -114,33 +125,63 @@ impl ChunkWriter {
         let index = (self.run.len / CHUNK_BYTES as u64) as u32;
         let id = ChunkId { pool: self.run.pool, run: self.run.id, index };
         self.run.len += data.len() as u64;
+        self.in_flight.push_back(self.write(id, data.clone()));
+        data
+    }
+
+    fn write(&self, id: ChunkId, data: Bytes) -> Task<Result<Written, Error>> {
         let provenance =
             Provenance { owner: self.owner, opened: self.run.opened, chunk_len: data.len() as u32 };
-        let (client, view, began) = (self.client.clone(), data.clone(), now());
-        self.in_flight.push_back(Task::spawn(async move {
+        let (client, began) = (self.client.clone(), now());
+        Task::spawn(async move {
             (client.persist(async |map| {
                 match stripe::write(&*client.0.transport, map, id, provenance, &data).await {
                     Err(Fault::Full) if now() - began < FULL_PATIENCE => Err(Fault::NotServing),
-                    written => written.map(|()| placement_if_settled(map)),
+                    written => written.map(|layout| (layout, map.settled_placement())),
                 }
             }))
             .await
-        }));
-        view
+        })
     }
 
     /// Returns once every chunk is durable. Keep the hold until a record that lists the run has
     /// been committed; the run is freed if there is none by the time it is dropped.
     pub async fn finish(mut self) -> Result<(ChunkRun, Hold), Error> {
         self.settle(0).await?;
+        // No repair looks at a run before a record lists it.
+        while let Some((id, len)) = self.first_unsafe_chunk() {
+            Box::pin(self.write_again(id, len)).await?;
+        }
         Ok((self.run, self.hold.unwrap_or_default()))
+    }
+
+    /// One that has lost its redundancy since it was written.
+    fn first_unsafe_chunk(&self) -> Option<(ChunkId, usize)> {
+        let MapView::Known(map) = self.client.0.transport.map() else { return None };
+        let mut chunks = self.run.chunks().zip(&self.layouts);
+        chunks.find(|(_, layout)| !map.is_safe(self.run.pool, layout)).map(|(chunk, _)| chunk)
+    }
+
+    async fn write_again(&mut self, id: ChunkId, len: usize) -> Result<(), Error> {
+        let (mut chunk, shared) = (self.buffer(len).await?, self.client.0.clone());
+        let read = self.client.persist(async |map| {
+            stripe::read(&*shared.transport, &shared.pace, map, id, len, 0..len).await
+        });
+        let mut rest = &mut chunk[..];
+        read.await?.into_iter().for_each(|piece| rest.put(piece));
+        self.layouts[id.index as usize] = self.write(id, Bytes::from_owner(chunk)).await?.0;
+        self.hold.iter_mut().for_each(|hold| hold.note_placement(None));
+        Ok(())
     }
 
     async fn settle(&mut self, in_flight_max: usize) -> Result<(), Error> {
         while self.failure.is_none() && self.in_flight.len() > in_flight_max {
             // Awaited in place: if the caller gives up here, the chunk must not be forgotten.
             match ((&mut self.in_flight[0]).await, &mut self.hold) {
-                (Ok(placement), Some(hold)) => hold.note_placement(placement),
+                (Ok((layout, placement)), Some(hold)) => {
+                    hold.note_placement(placement);
+                    self.layouts.push(layout);
+                }
                 (outcome, _) => self.failure = outcome.err(),
             }
             self.in_flight.pop_front();

@@ -1,34 +1,55 @@
 //! What drives and the coordinator ask of one another.
 
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use bytes::Bytes;
 use scree_protocol::{
-    ChunkId, ChunkRun, DriveId, Epoch, FragmentId, GroupId, PoolId, Provenance, Request, Response,
-    Stamp,
+    ChunkId, ChunkRun, DriveId, Epoch, FragmentId, GroupId, Map, Pool, PoolId, Provenance, Request,
+    Response, Stamp,
 };
 use scree_store::{Entry, Item, Slot, Urgency};
+use serde::{Deserialize, Serialize};
 
 use crate::ScrubReport;
 use crate::member::requests::Requests;
 use crate::repair::group::Tally;
 
-/// A group, with the hashes that the caller's map gives it.
-#[derive(Clone, Debug)]
+/// A group, as the caller's map has it. After a split the same index means fewer hashes.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Span {
     pub group: GroupId,
-    pub hashes: RangeInclusive<u64>,
+    pub bits: u8,
 }
 
-#[derive(Debug)]
+impl Span {
+    pub fn of(map: &Map, group: GroupId) -> Self {
+        Self { group, bits: map.pools[usize::from(group.pool.0)].group_bits }
+    }
+
+    pub fn hashes(self) -> RangeInclusive<u64> {
+        Pool::hashes_at(self.bits, self.group.index)
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Call {
     Client(Request),
+    /// The same from a repair, which is no load from clients and has a connection of its own.
+    Repair(Request),
+    /// A listing of groups that this very drive leads.
+    List {
+        bits: u8,
+        groups: Vec<u32>,
+        query: scree_protocol::ListQuery,
+    },
     /// Changes nothing; answered with [`Answer::Standing`].
     Inspect(Span),
     /// Refuse earlier epochs from now on, finish their writes, and report.
     Join {
         span: Span,
         epoch: Epoch,
+        map_version: Stamp,
     },
     /// Record the group's state durably and, if `equal`, that this drive lacks nothing of it.
     Activate {
@@ -84,6 +105,7 @@ pub(crate) enum Call {
     Free(Vec<ChunkRun>),
     Sweep,
     Survey {
+        map_version: Stamp,
         placement: u64,
         chunks: Vec<ChunkId>,
     },
@@ -97,8 +119,12 @@ pub(crate) enum Call {
         placement: u64,
         id: FragmentId,
     },
-    HasFragments,
+    /// This and the next are answered under a map that is no older than the warden's.
+    HasFragments {
+        map_version: Stamp,
+    },
     Tend {
+        map_version: Stamp,
         group: GroupId,
         margin_max: Option<i8>,
     },
@@ -108,24 +134,24 @@ pub(crate) enum Call {
     FinishScrub {
         repaired: bool,
     },
+    /// These three never leave their node.
+    #[serde(skip)]
     LoadMap,
+    #[serde(skip)]
     PromiseTerm(Epoch),
+    #[serde(skip)]
     SaveMap {
         stamp: Stamp,
         map: Bytes,
     },
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Answer {
     Client(Response),
     Done,
     Standing(Standing),
-    /// `requests` is `None` if the drive has been opened since it last served the group.
-    Joined {
-        digest: u64,
-        requests: Option<Requests>,
-    },
+    Joined(Joined),
     /// For [`Call::Apply`]: whether the drive still has room for new records.
     Flag(bool),
     Versions {
@@ -162,7 +188,21 @@ impl Call {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Joined {
+    pub digest: u64,
+    /// `None` if the drive has been opened, or the group split, since it last served the group.
+    pub memory: Option<Memory>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Memory {
+    pub requests: Requests,
+    /// The last primary, and for how long it may still count on a lease from this drive's node.
+    pub lease: (DriveId, Duration),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Verdict {
     Alive,
     Dead,
@@ -170,24 +210,24 @@ pub(crate) enum Verdict {
 }
 
 /// A fragment that a drive has.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Sighting {
     pub id: FragmentId,
     pub damaged: bool,
 }
 
 /// What a drive knows of its own copy of a group.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Standing {
     /// The last epoch in which it was made equal to the other members.
     pub epoch: Epoch,
-    /// The in-sync drives of that epoch.
+    /// The in-sync drives of that epoch, its primary first.
     pub in_sync: Vec<DriveId>,
     /// It has found no flushed entry missing since then.
     pub intact: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Version {
     pub stamp: Stamp,
     pub hash: u64,

@@ -3,10 +3,10 @@
 //! - `node` opens the drives on their cores and routes calls between cores.
 //! - `member` is one drive's part: its copies of records and its fragments.
 //! - `primary` is what a member does for the groups it leads.
+//! - `peers` carries calls to other nodes, and watches whether those answer.
 //! - `coordinator` keeps the map.
 //! - `repair` keeps chunks whole and where they belong.
 //! - `admin` is what an operator can change.
-
 #![forbid(unsafe_code)]
 
 mod admin;
@@ -14,15 +14,23 @@ mod call;
 mod coordinator;
 mod member;
 mod node;
+mod peers;
 mod primary;
 mod repair;
 
-pub use admin::{Admin, AdminError, ChunkLocation, Location, Piece, PieceState};
-pub use node::create::{CreateError, CreateOptions, create};
+pub use admin::forecast::{Forecast, PoolForecast, Proposed, Sketch};
+pub use admin::{Admin, AdminError, ChunkLocation, Event, Location, Piece, PieceState};
+pub use coordinator::etcd::{Etcd, Transaction};
+pub use node::create::{
+    CreateError, CreateOptions, Founder, create, create_cluster, format_drives,
+};
+#[cfg(feature = "planted-bugs")]
+pub use node::settings::Bug;
+pub use node::settings::{Peering, Settings};
 pub use node::status::{
-    ChunkCounts, DriveState, DriveStatus, GroupCounts, Health, PoolStatus, ScrubReport, Status,
+    ChunkCounts, DriveState, DriveStatus, GroupCounts, Health, NodeStatus, PoolStatus, Status,
     Work, WorkKind,
 };
-pub use node::{Core, Node, Settings};
+pub use node::{Core, Node};
 pub use scree_codec::Coding;
-pub use scree_protocol::{DriveClass, Role};
+pub use scree_protocol::{Addresses, Domain, DriveClass, NodeRole, Role, ScrubReport};

@@ -229,8 +229,11 @@ impl<'a> Head<'a> {
 
 #[cfg(test)]
 mod tests {
+    use scree_io::sim::{fuzz, mutated};
+
     use super::*;
     use crate::Item;
+    use crate::summary::{Lines, Reader};
 
     fn sealed(seed: u64, at: u32) -> Draft {
         let item = |key: &'static str, value: Option<&'static str>| Item {
@@ -259,6 +262,33 @@ mod tests {
         assert_eq!(items, expected.map(|(key, value)| (key.as_bytes().to_vec(), value)));
         assert_eq!(head.note, b"note");
         assert!(head.verifies(0, b"onethree") && !head.verifies(0, b"onethreE"));
+    }
+
+    /// With the checksum made right, so that the fields behind it are reached.
+    #[test]
+    fn fuzzed_heads_and_lines_are_refused_or_stay_in_bounds() {
+        fuzz(|| {
+            let mut bytes = mutated(&sealed(7, 4096).head);
+            if bytes.len() >= CHECKED_FROM {
+                let (len, sum) = (bytes.len() as u32, head_checksum(7, 4096, &bytes));
+                bytes[4..CHECKED_FROM]
+                    .copy_from_slice(&[&len.to_le_bytes()[..], &sum.to_le_bytes()].concat());
+            }
+            let Some(head) = Head::decode(7, 4096, &bytes) else { return };
+            head.for_each_slot(0, |_, slot| {
+                let Location { head: span, values, value, .. } = slot.location;
+                assert!(span.end <= values.start && values.end <= head.place.end);
+                assert!(value.end as usize <= values.len());
+            });
+            assert!(!head.verifies(0, b"other"));
+            let mut lines = Lines::default();
+            lines.add_entry(0, &head);
+            let lines = mutated(&lines.bytes);
+            let mut reader = Reader::new(&lines);
+            while let Some(line) = reader.next() {
+                assert!(line.slot.weight(line.key) >= line.slot.value_len() as u64);
+            }
+        });
     }
 
     #[test]

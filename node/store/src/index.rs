@@ -6,11 +6,9 @@ use std::ops::{ControlFlow, RangeInclusive};
 use scree_codec::checksum_seeded;
 
 use crate::Table;
+use crate::digests::Digests;
 use crate::slot::SlotRef;
 use crate::tree::Tree;
-
-/// Digests are kept for ranges of hashes that share this many leading bits.
-pub const DIGEST_BITS: u8 = 12;
 
 /// Tombstones are kept apart, so that a listing never steps over them.
 pub(crate) struct TableIndex {
@@ -18,7 +16,7 @@ pub(crate) struct TableIndex {
     pub dead: Tree,
     pub weight: u64,
     /// Empty for a bulk table, whose copies are never compared.
-    digests: Vec<u64>,
+    digests: Digests,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -61,17 +59,13 @@ pub(crate) struct Index {
     packed: Vec<u8>,
 }
 
-fn bucket(hash: u64) -> usize {
-    (hash >> (64 - DIGEST_BITS)) as usize
-}
-
 fn unpack(packed: &[u8]) -> SlotRef<'_> {
     SlotRef::unpack(packed).expect("packed by the index")
 }
 
 impl TableIndex {
     fn new(table: Table) -> Self {
-        let digests = vec![0; if table.is_bulk() { 0 } else { 1 << DIGEST_BITS }];
+        let digests = if table.is_bulk() { Digests::none() } else { Digests::new() };
         Self { live: Tree::default(), dead: Tree::default(), weight: 0, digests }
     }
 
@@ -84,9 +78,7 @@ impl TableIndex {
     }
 
     fn book(&mut self, ledgers: &mut [Ledger], share: Share, change: fn(u64, u64) -> u64) {
-        if let Some(digest) = self.digests.get_mut(bucket(share.hash)) {
-            *digest ^= share.digest;
-        }
+        self.digests.toggle(share.hash, share.digest);
         self.weight = change(self.weight, share.weight);
         let ledger = &mut ledgers[share.segment as usize];
         ledger.live = change(ledger.live, share.weight);
@@ -228,9 +220,7 @@ impl Index {
     }
 
     pub fn digest(&self, table: Table, hashes: RangeInclusive<u64>) -> u64 {
-        let buckets = bucket(*hashes.start())..=bucket(*hashes.end());
-        let digests = self.tables.get(&table).and_then(|table| table.digests.get(buckets));
-        digests.into_iter().flatten().fold(0, |all, digest| all ^ digest)
+        self.tables.get(&table).map_or(0, |table| table.digests.of(hashes))
     }
 
     pub fn keys(&self) -> usize {

@@ -9,6 +9,7 @@ mod checkpoint;
 mod clean;
 mod commit;
 mod damage;
+mod digests;
 mod entry;
 mod error;
 mod header;
@@ -27,8 +28,8 @@ mod superblock;
 mod tree;
 mod types;
 
+pub use digests::DIGEST_BITS;
 pub use error::{FormatError, IdentifyError, ReadError, WriteError};
-pub use index::DIGEST_BITS;
 pub use segments::Urgency;
 pub use shared::Staged;
 pub use slot::{Slot, SlotRef};

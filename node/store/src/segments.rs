@@ -60,7 +60,9 @@ impl Superblock {
 pub(crate) const LAST_SEGMENTS: usize = 1;
 
 /// Whether a write may reach into the drive's reserve.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
 pub enum Urgency {
     NewData,
     /// Deletions, repairs, what a start needs, and copies of what a primary has accepted.

@@ -38,7 +38,7 @@ impl Default for Tuning {
     }
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Usage {
     /// What data may use: the segments less the reserve and the open ones.
     pub capacity_bytes: u64,

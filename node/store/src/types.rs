@@ -15,7 +15,7 @@ pub struct Stamp {
 }
 
 /// A key space of its own. Kind 0 is the store's.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Table {
     pub pool: u16,
     pub kind: u8,
@@ -31,7 +31,7 @@ impl Table {
 }
 
 /// What the items of an entry share.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
     pub table: Table,
     /// Places the keys in a group.
@@ -40,7 +40,7 @@ pub struct Label {
 }
 
 /// Items that reach the log together or not at all.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Entry {
     pub label: Label,
     /// Not indexed; handed back with a value that is read whole.
@@ -48,7 +48,7 @@ pub struct Entry {
     pub items: Vec<Item>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Item {
     pub key: Bytes,
     /// Kept in the index; at most 255 bytes.

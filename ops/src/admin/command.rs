@@ -2,12 +2,12 @@
 
 use std::path::PathBuf;
 
-use scree_cluster::DriveClass;
+use scree_cluster::{Domain, DriveClass, Proposed};
 use scree_codec::Coding;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-/// Paths are absolute. A member drive is given by its path or its UUID.
+/// Paths are absolute. A member drive is given by its path, `node:path` or its UUID.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case", deny_unknown_fields)]
 pub enum Command {
@@ -30,16 +30,34 @@ pub enum Command {
         name: String,
         coding: Coding,
         class: Option<DriveClass>,
+        domain: Option<Domain>,
     },
     SetPool {
         name: String,
         coding: Option<Coding>,
         class: Option<ClassChoice>,
+        domain: Option<Domain>,
         bucket: Option<String>,
     },
     Locate {
         bucket: String,
         key: String,
+    },
+    DrainNode {
+        name: String,
+    },
+    RemoveNode {
+        name: String,
+    },
+    SetMaintenance {
+        name: String,
+        on: bool,
+    },
+    Events {
+        after: u64,
+    },
+    Forecast {
+        proposed: Proposed,
     },
 }
 

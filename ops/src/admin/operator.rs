@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use bytesize::ByteSize;
-use scree_cluster::{DriveClass, DriveState, Node};
+use scree_cluster::{Domain, DriveClass, DriveState, DriveStatus, Node, NodeRole, Status};
 use scree_io::Flag;
 use scree_io::real::{DrivePath, create_drive_file};
 use serde_json::{Value, json};
@@ -36,7 +36,10 @@ impl Operator {
     }
 
     pub async fn carry_out(&self, command: Command) -> Result<Value> {
-        if !matches!(command, Command::Locate { .. }) {
+        if !matches!(
+            command,
+            Command::Locate { .. } | Command::Events { .. } | Command::Forecast { .. }
+        ) {
             info!("command: {}", serde_json::to_string(&command)?);
         }
         Ok(match command {
@@ -48,16 +51,35 @@ impl Operator {
             }
             Command::DrainDrive { drive } => json!(self.drain_drive(drive).await?),
             Command::UnlistDrained => self.unlist_drained().await.map(|()| Value::Null)?,
-            Command::CreatePool { name, coding, class } => {
+            Command::CreatePool { name, coding, class, domain } => {
                 let create = async move |admin: scree_cluster::Admin, _| {
-                    Ok(admin.create_pool(&name, coding, class).await?)
+                    Ok(admin.create_pool(&name, coding, class, domain).await?)
                 };
                 self.desk.run(create).await.map(|()| Value::Null)?
             }
-            Command::SetPool { name, coding, class, bucket } => {
-                self.set_pool(name, coding, class, bucket).await.map(|()| Value::Null)?
+            Command::SetPool { name, coding, class, domain, bucket } => {
+                self.set_pool(name, coding, class, domain, bucket).await.map(|()| Value::Null)?
             }
             Command::Locate { bucket, key } => self.locate(bucket, key).await?,
+            Command::DrainNode { name } => json!(
+                self.desk.run(async move |admin, _| Ok(admin.drain_node(&name).await?)).await?
+            ),
+            Command::RemoveNode { name } => json!(
+                self.desk.run(async move |admin, _| Ok(admin.remove_node(&name).await?)).await?
+            ),
+            Command::SetMaintenance { name, on } => {
+                let set = self
+                    .desk
+                    .run(async move |admin, _| Ok(admin.set_maintenance(&name, on).await?));
+                json!(set.await?)
+            }
+            Command::Events { after } => {
+                json!(self.desk.run(async move |admin, _| Ok(admin.events(after).await?)).await?)
+            }
+            Command::Forecast { proposed } => {
+                let forecast = self.desk.run(async move |admin, _| Ok(admin.forecast(proposed)?));
+                json!(spawn_blocking(forecast.await?).await??)
+            }
         })
     }
 
@@ -116,12 +138,18 @@ impl Operator {
         let name = self.name_of(given);
         let checked = name.clone();
         self.desk.run(async move |admin, _| Ok(admin.check_drive(&checked).await?)).await?;
-        let uuid = name.parse().ok();
-        let members = self.node.status().drives.into_iter().filter(|drive| drive.role.is_some());
-        members
-            .filter(|drive| drive.name == name || uuid.is_some() && drive.uuid == uuid)
+        let (uuid, status) = (name.parse().ok(), self.node.status());
+        let is_meant = |drive: &DriveStatus| {
+            drive.node == status.node && drive.name == name
+                || format!("{}:{}", drive.node, drive.name) == name
+                || uuid.is_some() && drive.uuid == uuid
+        };
+        status
+            .drives
+            .iter()
+            .filter(|drive| drive.role.is_some() && is_meant(drive))
             .min_by_key(|drive| drive.state == DriveState::Up)
-            .and_then(|drive| Some(Leaving { name: drive.name, uuid: drive.uuid? }))
+            .and_then(|drive| Some(Leaving { name: drive.name.clone(), uuid: drive.uuid? }))
             .with_context(|| format!("{name} has moved: give its UUID, from `scree drive list`"))
     }
 
@@ -130,6 +158,7 @@ impl Operator {
         name: String,
         coding: Option<scree_codec::Coding>,
         class: Option<ClassChoice>,
+        domain: Option<Domain>,
         bucket: Option<String>,
     ) -> Result<()> {
         let set = async move |admin: scree_cluster::Admin, client: scree_client::Client| {
@@ -143,8 +172,8 @@ impl Operator {
                 let found = scree_s3::object_record(&client, bucket, "").await;
                 found.with_context(|| about(bucket))?;
             }
-            if coding.is_some() || class.is_some() {
-                admin.set_pool(&name, coding, class.map(ClassChoice::class)).await?;
+            if coding.is_some() || class.is_some() || domain.is_some() {
+                admin.set_pool(&name, coding, class.map(ClassChoice::class), domain).await?;
             }
             if let Some(bucket) = &bucket {
                 let set = scree_s3::set_bucket_pool(&client, bucket, *id).await;
@@ -167,7 +196,7 @@ impl Operator {
 
     /// The name under which the node knows a path; anything else is passed on as it is.
     fn name_of(&self, given: String) -> String {
-        let names: Vec<_> = self.node.status().drives.into_iter().map(|d| d.name).collect();
+        let names: Vec<_> = self.node.status().own_drives().map(|d| d.name.clone()).collect();
         if names.contains(&given) || !Path::new(&given).is_absolute() {
             return given;
         }
@@ -191,11 +220,14 @@ impl Operator {
     async fn unlist_drained(&self) -> Result<()> {
         let mut unlisted = self.unlisted.lock().await;
         let status = self.node.status();
+        if is_leaving(&status) {
+            return Ok(());
+        }
         // A drive's successor may have taken over its path.
         let is_drained = |name: &String| {
-            status.drives.iter().all(|d| d.name != *name || d.state == DriveState::Drained)
+            status.own_drives().all(|d| d.name != *name || d.state == DriveState::Drained)
         };
-        for name in status.drives.iter().map(|drive| &drive.name) {
+        for name in status.own_drives().map(|drive| &drive.name) {
             if is_drained(name) && !unlisted.contains(name) {
                 let (config, path) = (self.config_path.clone(), PathBuf::from(name));
                 spawn_blocking(move || drives::remove(&config, &path)).await??;
@@ -205,6 +237,11 @@ impl Operator {
         }
         Ok(())
     }
+}
+
+/// A configuration cannot be left without drives.
+fn is_leaving(status: &Status) -> bool {
+    status.nodes.iter().all(|node| node.name != status.node || node.role == NodeRole::Draining)
 }
 
 /// False if the file is there already, as an interrupted command leaves it.

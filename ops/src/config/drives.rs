@@ -65,11 +65,16 @@ impl Edit<'_> {
         serde_json::Value::from(drive.to_string_lossy()).to_string()
     }
 
-    /// `drives` is the only list, so the lines that start with a dash are its items.
+    /// Its items are the lines that start with a dash, up to the next key.
     fn block_list(&self, old: &str) -> Option<String> {
         let (mut new, mut items) = (String::new(), self.before.iter().peekable());
+        let mut is_inside = false;
         for line in old.lines() {
-            if !line.trim_start().starts_with("- ") {
+            let content = line.trim_start();
+            if !content.is_empty() && !content.starts_with(['-', '#']) {
+                is_inside = content.trim_start_matches(['"', '\'']).starts_with("drives");
+            }
+            if !is_inside || !content.starts_with("- ") {
                 new.extend([line, "\n"]);
                 continue;
             }
@@ -140,6 +145,14 @@ mod tests {
             let remove = |drives: &mut Vec<PathBuf>| drives.retain(|d| d != Path::new("/etc/b"));
             assert_eq!(edited(old, remove).unwrap(), new);
         }
+    }
+
+    #[test]
+    fn another_list_is_left_alone() {
+        let etcd =
+            "etcd:\n- http://a:1\npeer_listen: 10.0.0.1:2\ncluster_secret: sixteen-or-longer\n";
+        let new = edited(&format!("{etcd}drives:\n- a\n"), |drives| drives.push("/b".into()));
+        assert_eq!(new.unwrap(), format!("{etcd}drives:\n- a\n- \"/b\"\n"));
     }
 
     #[test]

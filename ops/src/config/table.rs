@@ -31,6 +31,10 @@ impl Table {
         Ok(Self(mapping))
     }
 
+    pub fn has(&self, key: &str) -> bool {
+        self.0.get(key).is_some_and(|value| !value.is_null())
+    }
+
     /// A key with no value counts as absent.
     pub fn optional<T>(
         &self,

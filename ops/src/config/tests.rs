@@ -4,7 +4,7 @@ const PATH: &str = "/etc/scree/scree.yaml";
 
 fn sample() -> String {
     let drives = ["drive0".into(), "/dev/dürr: #\"1\"".into()];
-    generate(Uuid::from_u128(7), &drives, Listen::loopback(9100)).unwrap()
+    generate(Uuid::from_u128(7), &drives, Listen::loopback(9100), &random_keys().unwrap())
 }
 
 fn parse(text: &str) -> Result<Config> {
@@ -91,6 +91,9 @@ fn errors_name_the_key_and_the_cure() {
         ("idle_timeout", "60", "such as 30s"),
         ("request_timeout", "0s", "from 100ms"),
         ("pid_file", "drive0", "a path of its own"),
+        ("peer_tls", "true", "set `etcd` too"),
+        ("etcd", "10.0.0.1:2379", "URLs"),
+        ("rack", "1", "in quotes"),
         ("secretkey", "x", "did you mean `secret_key`"),
         ("Drives", "x", "did you mean `drives`"),
         ("zzz", "x", "use one of cluster, drives"),
@@ -112,4 +115,26 @@ fn broken_yaml_is_explained() {
 #[test]
 fn a_refused_secret_is_not_echoed() {
     assert!(!error_of(&with("secret_key", "open sesame")).contains("sesame"));
+}
+
+#[test]
+fn a_clusters_keys_must_fit_together() {
+    let member = |etcd: &str, more: &str| {
+        format!("{}etcd: {etcd}\ncluster_secret: sixteen-or-longer\n{more}", sample())
+    };
+    let text = member("http://a:1/, HTTP://b:2", "peer_listen: 10.0.0.1:2");
+    let peers = parse(&text).unwrap().peers.unwrap();
+    assert_eq!(peers.etcd.endpoints, ["http://a:1", "http://b:2"]);
+    assert_eq!(peers.addresses.replication, peers.addresses.peer);
+    for (etcd, more, error) in [
+        ("http://a:1", "", "`peer_listen` is missing"),
+        ("http://a:1", "peer_listen: 0.0.0.0:2", "can reach"),
+        ("http://a:1", "peer_listen: 127.0.0.1:9101", "same as `admin_listen`"),
+        ("https://a:1", "", "`etcd_ca` is missing"),
+        ("[https://a:1, http://b:1]", "etcd_ca: ca.pem", "only https://"),
+        ("https://a:1", "etcd_ca: ca.pem\netcd_key: key.pem", "go together"),
+    ] {
+        let found = error_of(&member(etcd, more));
+        assert!(found.contains(error), "{found}");
+    }
 }

@@ -26,7 +26,7 @@ fn parsed<T: FromStr>(value: &Value) -> Option<T> {
 }
 
 pub fn uuid(value: &Value) -> Result<Uuid, Expected> {
-    expect(parsed(value), "the cluster's UUID, as `scree init` or `scree dev` wrote it")
+    expect(parsed(value), "the UUID that `scree init`, `scree node join` or `scree dev` wrote")
 }
 
 pub fn address(value: &Value) -> Result<SocketAddr, Expected> {
@@ -34,6 +34,36 @@ pub fn address(value: &Value) -> Result<SocketAddr, Expected> {
         parsed(value).filter(|address: &SocketAddr| address.port() != 0),
         "an IP address and a port, such as 127.0.0.1:9000, 0.0.0.0:9000 or '[::]:9000'",
     )
+}
+
+pub fn reachable_address(value: &Value) -> Result<SocketAddr, Expected> {
+    expect(
+        address(value).ok().filter(|address| !address.ip().is_unspecified()),
+        "an IP address that the other nodes can reach and a port, such as 10.0.0.1:9002",
+    )
+}
+
+/// A list, or one text with commas, as etcd's own flags take it.
+pub fn urls(value: &Value) -> Result<Vec<String>, Expected> {
+    let texts = match value {
+        Value::Sequence(list) => list.iter().map(Value::as_str).collect(),
+        other => other.as_str().map(|text| Vec::from_iter(text.split(','))),
+    };
+    let url = |text: &str| {
+        let uri: hyper::Uri = text.trim().parse().ok()?;
+        let scheme = uri.scheme_str().filter(|scheme| ["http", "https"].contains(scheme))?;
+        let authority =
+            uri.authority().filter(|it| it.port().is_some() && !it.as_str().contains('@'))?;
+        (uri.path() == "/").then(|| format!("{scheme}://{authority}"))
+    };
+    let urls = texts
+        .filter(|texts| !texts.is_empty())
+        .and_then(|texts| texts.into_iter().map(url).collect());
+    expect(urls, "a list of URLs with ports, such as [http://10.0.0.1:2379, http://10.0.0.2:2379]")
+}
+
+pub fn switch(value: &Value) -> Result<bool, Expected> {
+    expect(value.as_bool(), "true or false")
 }
 
 pub fn count(value: &Value) -> Result<usize, Expected> {
@@ -75,7 +105,7 @@ pub fn name(value: &Value) -> Result<String, Expected> {
     let text = value.as_str().filter(|text| (1..=128).contains(&text.len()));
     expect(
         text.filter(|text| text.chars().all(allowed)).map(Into::into),
-        "1 to 128 letters, digits, `-`, `_` or `.`, in quotes if it looks like a number",
+        "1 to 128 ASCII letters, digits, `-`, `_` or `.`, in quotes if it looks like a number",
     )
 }
 
@@ -84,6 +114,13 @@ pub fn secret(value: &Value) -> Result<String, Expected> {
     expect(
         text.filter(|text| text.chars().all(|c| c.is_ascii_graphic())).map(Into::into),
         "8 to 128 ASCII characters without spaces, in quotes",
+    )
+}
+
+pub fn long_secret(value: &Value) -> Result<String, Expected> {
+    expect(
+        secret(value).ok().filter(|text| text.len() >= 16),
+        "16 to 128 ASCII characters without spaces, in quotes, and the same on every node",
     )
 }
 

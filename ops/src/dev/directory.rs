@@ -1,8 +1,9 @@
 //! The directory of `scree dev`.
 //!
-//! A node is built under another name and renamed when it is whole. So `node0` always holds a
-//! finished node, and what a killed start left behind has never held an object.
+//! Nodes are built under other names, and renamed when all are whole, `node0` first. So what a
+//! killed start left behind has either never held an object, or lacks only its name.
 
+use std::ffi::OsStr;
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -11,23 +12,46 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
 use bytesize::ByteSize;
+use scree_cluster::{Addresses, Founder};
 use scree_io::real::create_drive_file;
+use serde_json::json;
 
-use crate::config::{self, Listen};
+use super::{Block, NODES_MAX};
+use crate::config::{self, Listen, edit};
 use crate::{files, format, say};
 
-const NODE: &str = "node0";
-const UNFINISHED: &str = "node0.scree-new";
+const UNFINISHED: &str = "scree-new";
 const CONFIG: &str = "scree.yaml";
 
 /// Leaves the rest of a large machine to its other work.
 const CORES_MAX: usize = 4;
 
-/// The configuration in `dir`, or none if a node may be created there.
-pub fn find(dir: &Path) -> Result<Option<PathBuf>> {
-    let config = dir.join(NODE).join(CONFIG);
-    if config.exists() {
-        return Ok(Some(config));
+fn node(dir: &Path, index: usize) -> PathBuf {
+    dir.join(format!("node{index}"))
+}
+
+fn unfinished(dir: &Path, index: usize) -> PathBuf {
+    node(dir, index).with_extension(UNFINISHED)
+}
+
+fn is_unfinished(name: &OsStr) -> bool {
+    let index = name
+        .to_str()
+        .and_then(|name| name.strip_prefix("node")?.strip_suffix(UNFINISHED)?.strip_suffix('.'));
+    index.is_some_and(|index| index.parse::<u16>().is_ok())
+}
+
+/// The nodes' numbers and configurations in `dir`, or none if nodes may be created there.
+pub fn find(dir: &Path) -> Result<Option<Vec<(usize, PathBuf)>>> {
+    let config = |index| node(dir, index).join(CONFIG);
+    if config(0).exists() {
+        let is_there = |index: &usize| {
+            config(*index).exists()
+                || fs::rename(unfinished(dir, *index), node(dir, *index)).is_ok()
+        };
+        return Ok(Some(
+            (0..NODES_MAX.into()).filter(is_there).map(|index| (index, config(index))).collect(),
+        ));
     }
     let unreadable = || format!("cannot use {} as --dir", dir.display());
     let entries = match fs::read_dir(dir) {
@@ -37,10 +61,12 @@ pub fn find(dir: &Path) -> Result<Option<PathBuf>> {
     for entry in entries {
         let entry = entry.with_context(unreadable)?;
         let name = entry.file_name();
-        if name != UNFINISHED && name != "lost+found" && !entry.metadata().is_ok_and(is_our_output)
+        if !is_unfinished(&name)
+            && name != "lost+found"
+            && !entry.metadata().is_ok_and(is_our_output)
         {
             bail!(
-                "{} holds other data ({}) and no readable {NODE}/{CONFIG}, so it was left \
+                "{} holds other data ({}) and no readable node0/{CONFIG}, so it was left \
                  alone: give --dir a new or empty directory",
                 dir.display(),
                 name.display()
@@ -59,25 +85,35 @@ fn is_our_output(entry: Metadata) -> bool {
     same(io::stdout().as_fd()) || same(io::stderr().as_fd())
 }
 
-/// Creates a node in `dir`, and returns the path of its configuration.
-pub fn create(dir: &Path, drives: u8, size: ByteSize, listen: Listen) -> Result<PathBuf> {
+/// Creates a node for each block, and returns the paths of their configurations.
+pub fn create(dir: &Path, blocks: &[Block], drives: u8, size: ByteSize) -> Result<Vec<PathBuf>> {
     let failed = || format!("cannot create a node in {}", dir.display());
     let lock = fs::create_dir_all(dir).and_then(|()| File::open(dir)).with_context(failed)?;
     if lock.try_lock().is_err() || find(dir)?.is_some() {
         bail!("{} is in use by another `scree dev`: choose another --dir", dir.display());
     }
 
-    let (unfinished, node) = (dir.join(UNFINISHED), dir.join(NODE));
-    if unfinished.exists() {
-        fs::remove_dir_all(&unfinished).with_context(failed)?;
-    }
-    say(format_args!("Creating {drives} x {size} of drive files in {}", node.display()));
-    if let Err(error) = build(&unfinished, drives, size, listen) {
-        let _ = fs::remove_dir_all(&unfinished);
+    let clear = || {
+        let mut entries =
+            fs::read_dir(dir)?.flatten().filter(|entry| is_unfinished(&entry.file_name()));
+        entries.try_for_each(|entry| fs::remove_dir_all(entry.path()))
+    };
+    clear().with_context(failed)?;
+    say(format_args!(
+        "Creating {} x {size} of drive files in {}",
+        blocks.len() * usize::from(drives),
+        dir.display()
+    ));
+    if let Err(error) = build(dir, blocks, drives, size) {
+        let _ = clear();
         return Err(error.context(failed()));
     }
-    fs::rename(&unfinished, &node)
-        .and_then(|()| files::sync_parent(&node))
+    let name = |index| {
+        fs::rename(unfinished(dir, index), node(dir, index))?;
+        files::sync_parent(&node(dir, index))
+    };
+    (files::sync_parent(&node(dir, 0)))
+        .and_then(|()| (0..blocks.len()).try_for_each(name))
         // Any directory above may be new too; those that cannot be opened were not made here.
         .and_then(|()| dir.canonicalize())
         .and_then(|dir| {
@@ -87,20 +123,43 @@ pub fn create(dir: &Path, drives: u8, size: ByteSize, listen: Listen) -> Result<
             })
         })
         .with_context(failed)?;
-    Ok(node.join(CONFIG))
+    Ok((0..blocks.len()).map(|index| node(dir, index).join(CONFIG)).collect())
 }
 
-fn build(node: &Path, drives: u8, size: ByteSize, listen: Listen) -> Result<()> {
-    fs::create_dir(node)?;
+fn build(dir: &Path, blocks: &[Block], drives: u8, size: ByteSize) -> Result<()> {
     let names: Vec<_> = (0..drives).map(|index| format!("drive{index}")).collect();
-    let paths: Vec<_> = names.iter().map(|name| node.join(name)).collect();
-    for path in &paths {
-        create_drive_file(path, size.as_u64()).map_err(|error| {
-            anyhow!("a drive file of {size}: {error}; choose another --drive-size or --dir")
-        })?;
+    let paths = |index| Vec::from_iter(names.iter().map(|name| unfinished(dir, index).join(name)));
+    let (mut founders, mut members) = (Vec::new(), Vec::new());
+    let (keys, secret) = (config::random_keys()?, config::random_text(40)?);
+    for (index, block) in blocks.iter().enumerate() {
+        fs::create_dir(unfinished(dir, index))?;
+        for path in paths(index) {
+            create_drive_file(&path, size.as_u64()).map_err(|error| {
+                anyhow!("a drive file of {size}: {error}; choose another --drive-size or --dir")
+            })?;
+        }
+        let (uuid, name) = (config::random_uuid()?, format!("node{index}"));
+        let mut settings =
+            vec![("node", json!(uuid)), ("name", json!(name)), ("cluster_secret", json!(secret))];
+        settings.extend(block.settings(blocks).split_off(2));
+        members.push(if blocks.len() > 1 { edit::lines(&settings) } else { String::new() });
+        let addresses = Addresses { peer: block.peer(), replication: block.peer() };
+        founders.push(Founder {
+            uuid,
+            name,
+            rack: None,
+            addresses,
+            drives: format::sources(&paths(index)),
+        });
     }
-    let cluster = format::create_cluster(&paths, None)?;
-    let text = config::generate(cluster, &names, listen)?;
-    let text = format!("{text}cores: {CORES_MAX}\npid_file: pid\n");
-    files::replace(&node.join(CONFIG), &text, files::PRIVATE)
+    let cluster = match blocks.len() {
+        1 => format::create_cluster(&paths(0), None)?,
+        _ => format::found_cluster(founders)?,
+    };
+    for (index, (block, member)) in blocks.iter().zip(members).enumerate() {
+        let text = config::generate(cluster, &names, Listen::loopback(block.0), &keys);
+        let text = format!("{text}cores: {CORES_MAX}\npid_file: pid\n{member}");
+        files::replace(&unfinished(dir, index).join(CONFIG), &text, files::PRIVATE)?;
+    }
+    Ok(())
 }

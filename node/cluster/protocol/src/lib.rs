@@ -5,16 +5,25 @@
 #![forbid(unsafe_code)]
 
 mod balance;
+mod diff;
+mod event;
 pub mod key;
 mod listing;
 mod map;
 mod message;
 mod placement;
 mod record;
+mod shares;
 pub mod stripe;
+mod topology;
 
+pub use diff::Diff;
+pub use event::{Event, Happening};
 pub use listing::{After, ListQuery, Listed, Page, Scope};
-pub use map::{Drive, DriveClass, DriveId, Group, GroupId, Map, MapView, Pool, PoolId, Role};
+pub use map::{
+    Drive, DriveClass, DriveId, GROUP_BITS_MAX, Group, GroupId, Map, MapView, Pool, PoolId, Role,
+    ScrubReport, Scrubs,
+};
 pub use message::{
     Attempt, Fault, FragmentId, Lease, LeaseId, Provenance, Request, RequestId, Response, Transport,
 };
@@ -24,3 +33,4 @@ pub use record::{
     SUMMARY_BYTES_MAX, VALUE_BYTES_MAX,
 };
 pub use scree_store::{Epoch, Stamp};
+pub use topology::{Addresses, Domain, NodeEntry, NodeId, NodeRole, Unit};

@@ -1,5 +1,6 @@
 //! The map: the cluster's drives, and who holds each group.
 
+use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -7,7 +8,10 @@ use scree_codec::Coding;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::Epoch;
+use crate::{Domain, Epoch, Event, NodeEntry, NodeId, Stamp};
+
+/// Drives can compare no finer ranges of hashes.
+pub const GROUP_BITS_MAX: u8 = scree_store::DIGEST_BITS;
 
 /// A drive's place in [`Map::drives`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -30,12 +34,57 @@ pub struct GroupId {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Map {
+    /// Rises with every change. Its epoch rises when the map is taken up from the drives.
+    pub version: Stamp,
+    /// Random, so that two maps which share a version after etcd was set back can be told apart.
+    pub tag: u64,
+    /// Counts the maps in etcd, without the gaps that versions have.
+    pub serial: u64,
+    /// It is kept in etcd, and the drives have only copies.
+    pub shared: bool,
+    pub nodes: Vec<NodeEntry>,
     pub drives: Vec<Drive>,
     pub pools: Vec<Pool>,
     /// Raised whenever the place where a fragment belongs may have changed.
     pub placement: u64,
+    /// What a write's copies must be spread over. It follows the default pool's domain once the
+    /// records have moved, so that widening that holds no write up.
+    pub records_domain: Domain,
+    /// The epoch that the default pool's groups were given when they were last split.
+    pub split_epoch: Epoch,
+    pub scrubs: Scrubs,
+    pub events: VecDeque<Event>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Scrubs {
     /// When the last scrub of all drives ended, in seconds since 1970.
-    pub scrubbed_at: u64,
+    pub ended_at: u64,
+    /// Counts operators' requests. A scrub answers all that were made before it began.
+    pub wished: u64,
+    pub answered: u64,
+    pub last: Option<ScrubReport>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubReport {
+    pub checked_bytes: u64,
+    /// Damaged pieces.
+    pub found: u64,
+    /// Chunks, and copies of records, that could not be mended.
+    pub lost: u64,
+}
+
+impl std::ops::Add for ScrubReport {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            checked_bytes: self.checked_bytes + other.checked_bytes,
+            found: self.found + other.found,
+            lost: self.lost + other.lost,
+        }
+    }
 }
 
 /// What a node knows of the map.
@@ -52,6 +101,7 @@ pub enum MapView {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Drive {
     pub uuid: Uuid,
+    pub node: NodeId,
     /// Its capacity in MiB.
     pub weight: u32,
     /// Where it was seen last, so that a missing drive can be named.
@@ -59,6 +109,14 @@ pub struct Drive {
     pub class: DriveClass,
     pub role: Role,
     pub up: bool,
+    /// Changes whenever it is opened, since it may then have lost what was in memory, and more.
+    pub opening: u32,
+}
+
+impl Drive {
+    pub fn new(uuid: Uuid, node: NodeId, weight: u32, name: String, class: DriveClass) -> Self {
+        Self { uuid, node, weight, name, class, role: Role::Member, up: true, opening: 0 }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -107,6 +165,9 @@ pub struct Pool {
     pub coding: Coding,
     /// `None` for all drives.
     pub class: Option<DriveClass>,
+    pub domain: Domain,
+    /// An operator has chosen the domain. Otherwise it widens as the cluster grows.
+    pub domain_is_fixed: bool,
     /// A hash's leading `group_bits` bits are its group's index.
     pub group_bits: u8,
     pub groups: Vec<Group>,
@@ -116,7 +177,7 @@ pub struct Pool {
 pub struct Group {
     /// Raised by every change to `in_sync` or `primary`.
     pub epoch: Epoch,
-    /// The drive for each fragment position. The first m+1 also hold the records.
+    /// The drive for each fragment position. The first m+1 in different units hold the records.
     pub wanted: Vec<DriveId>,
     /// The drives that have every acknowledged record.
     pub in_sync: Vec<DriveId>,
@@ -138,8 +199,12 @@ impl Pool {
     }
 
     pub fn hashes_of(&self, index: u32) -> RangeInclusive<u64> {
-        let first = u64::from(index).unbounded_shl(64 - u32::from(self.group_bits));
-        first..=first | u64::MAX >> self.group_bits
+        Self::hashes_at(self.group_bits, index)
+    }
+
+    pub fn hashes_at(group_bits: u8, index: u32) -> RangeInclusive<u64> {
+        let first = u64::from(index).unbounded_shl(64u32.saturating_sub(group_bits.into()));
+        first..=first | u64::MAX.unbounded_shr(group_bits.into())
     }
 }
 
@@ -187,12 +252,34 @@ impl Map {
         self.drives.get(id.0 as usize).is_some_and(|drive| drive.up)
     }
 
+    /// Whether a write that these drives have would outlive any one failure.
+    pub fn may_acknowledge(&self, in_sync: &[DriveId]) -> bool {
+        let unit = |drive: &DriveId| self.unit(*drive, self.records_domain);
+        self.pools[0].copies_min() == 1 || in_sync.iter().any(|it| unit(it) != unit(&in_sync[0]))
+    }
+
+    pub fn has_all_copies(&self, group: &Group) -> bool {
+        group.in_sync.iter().filter(|drive| self.is_up(**drive)).count() >= self.pools[0].copies()
+    }
+
+    /// The placement, unless a drive that a chunk may belong on is down.
+    pub fn settled_placement(&self) -> Option<u64> {
+        self.drives
+            .iter()
+            .all(|drive| drive.up || drive.role != Role::Member)
+            .then_some(self.placement)
+    }
+
     /// Whether a map read from outside can be indexed without further checks.
     pub fn is_consistent(&self) -> bool {
         let known = |id: &DriveId| (id.0 as usize) < self.drives.len();
-        self.groups().all(|(_, group)| group.in_sync.contains(&group.primary))
+        let is_node = |id: &NodeId| (id.0 as usize) < self.nodes.len();
+        !self.pools.is_empty()
+            && self.drives.iter().all(|drive| is_node(&drive.node))
+            && self.nodes.iter().flat_map(|node| &node.unheard).all(is_node)
+            && self.groups().all(|(_, group)| group.in_sync.contains(&group.primary))
             && self.pools.iter().all(|pool| {
-                pool.group_bits <= scree_store::DIGEST_BITS
+                pool.group_bits <= GROUP_BITS_MAX
                     && pool.groups.len() == 1 << pool.group_bits
                     && pool.groups.iter().all(|group| {
                         group.wanted.len() == pool.coding.width()

@@ -34,10 +34,14 @@ pub struct RequestId {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Attempt {
-    First,
-    /// An earlier attempt may have been applied, in this epoch or a later one.
-    RetrySince(Epoch),
+pub struct Attempt {
+    /// The only epoch in which it may be applied, so that one which is held up on its way cannot
+    /// take effect after a later one was refused.
+    pub epoch: Epoch,
+    /// How many earlier attempts may have been applied, or may still arrive.
+    pub unsure: u32,
+    /// The epoch of the first of those.
+    pub since: Epoch,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -92,9 +96,10 @@ pub enum Request {
         attempt: Attempt,
         batch: Batch,
     },
-    /// Fails unless the drive serves all of `groups`, which are sorted.
+    /// Fails unless the drive and others of its node serve all of `groups`, which are sorted.
     List {
         pool: PoolId,
+        group_bits: u8,
         groups: Vec<u32>,
         query: ListQuery,
     },
@@ -113,10 +118,15 @@ pub enum Request {
     /// Takes a writing lease on a new run, and gives the run its stamp.
     OpenRun(Lease),
     Renew(Lease),
-    /// `astray` if a drive was down or the placement changed while the run was written.
+    /// Fails with [`Fault::Expired`] unless a record of the owner lists the run.
+    ConfirmListed {
+        owner: u64,
+        run: u128,
+    },
+    /// With the placement that all of the run was written under, if no drive was down.
     Release {
         lease: Lease,
-        astray: bool,
+        placement: Option<u64>,
     },
 }
 

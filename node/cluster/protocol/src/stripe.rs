@@ -8,7 +8,7 @@ use scree_codec::Coding;
 use scree_io::{Buf, SECTOR};
 
 pub use self::read::{Pace, read};
-use crate::{ChunkId, Fault, FragmentId, Map, Provenance, Request, Transport};
+use crate::{ChunkId, Fault, FragmentId, Layout, Map, Provenance, Request, Transport};
 
 /// The length of each of a chunk's fragments. Large ones are whole sectors, so that they go from
 /// the chunk's buffer to the drive without a copy.
@@ -61,7 +61,7 @@ pub async fn write(
     chunk: ChunkId,
     provenance: Provenance,
     data: &Bytes,
-) -> Result<(), Fault> {
+) -> Result<Layout, Fault> {
     let group = map.group_of(chunk.pool, chunk.hash());
     let layout = group.and_then(|group| map.layout_for_writing(group)).ok_or(Fault::NotServing)?;
     let holders = layout.holders.iter().flatten();
@@ -72,5 +72,5 @@ pub async fn write(
             transport.call(*holder, Request::PutFragment { id, provenance, data: fragment })
         },
     );
-    join_all(puts).await.into_iter().try_for_each(|stored| stored.map(drop))
+    join_all(puts).await.into_iter().try_for_each(|stored| stored.map(drop)).map(|()| layout)
 }

@@ -59,7 +59,7 @@ pub enum PieceState {
 }
 
 fn piece(map: &Map, position: Option<u8>, drive: DriveId, state: PieceState) -> Piece {
-    Piece { position, drive: Some(map.drive(drive).name.clone()), state }
+    Piece { position, drive: Some(map.drive_name(drive)), state }
 }
 
 impl Admin {

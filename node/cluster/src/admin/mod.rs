@@ -1,19 +1,23 @@
 //! What an operator can change while the node serves.
 
+pub(crate) mod forecast;
 mod locate;
+mod nodes;
 pub(crate) mod space;
 
+use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use scree_codec::Coding;
 use scree_io::{DriveSource, sleep};
-use scree_protocol::{DriveClass, DriveId, Map, MapView, PoolId, Role};
+use scree_protocol::{Domain, DriveClass, DriveId, Map, MapView, NodeId, NodeRole, PoolId, Role};
 use scree_store::{IdentifyError, Superblock};
 use uuid::Uuid;
 
 pub use self::locate::{ChunkLocation, Location, Piece, PieceState};
+pub use self::nodes::Event;
 use crate::node::bay;
 use crate::node::create::{map_entry, random_uuid};
 use crate::node::router::Router;
@@ -47,6 +51,13 @@ impl Admin {
             MapView::Known(map) => Ok(map),
             _ => Err(AdminError::new("the node is unavailable: see `scree status`")),
         }
+    }
+
+    fn me(&self) -> Result<NodeId, AdminError> {
+        self.0
+            .view()
+            .me
+            .ok_or_else(|| AdminError::new("the node is unavailable: see `scree status`"))
     }
 
     /// Formats a blank or drained drive for this cluster. One that it has formatted before, and
@@ -92,8 +103,8 @@ impl Admin {
         class: Option<DriveClass>,
         replaces: Option<&str>,
     ) -> Result<(), AdminError> {
-        let map = self.map()?;
-        let old = replaces.map(|name| find_drive(&map, name)).transpose()?;
+        let (map, me) = (self.map()?, self.me()?);
+        let old = replaces.map(|name| find_drive(&map, me, name)).transpose()?;
         let bay = self.0.open_bay(source.clone()).await;
         let mut waited = Duration::ZERO;
         let uuid = loop {
@@ -114,13 +125,20 @@ impl Admin {
             }
             waited += Duration::from_millis(20);
         };
-        let mut entry = map_entry(&*source, uuid, self.0.board().size_in(bay));
+        let mut entry = map_entry(&*source, uuid, me, self.0.board().size_in(bay));
         entry.class = class.or(old.map(|old| map.drive(old).class)).unwrap_or(entry.class);
         self.replan(move |map| {
             if map.drive_with(uuid).is_some() {
                 return Err(blame(&*source, "is already part of the cluster"));
             }
-            map.drives.push(entry);
+            if matches!(map.node(me).role, NodeRole::Draining | NodeRole::Gone) || !map.node(me).up
+            {
+                return Err(blame(
+                    &*source,
+                    "cannot be added to a node that is down or being drained",
+                ));
+            }
+            map.drives.push(entry.clone());
             old.into_iter().for_each(|old| start_draining(map, old));
             Ok(())
         })
@@ -129,12 +147,12 @@ impl Admin {
 
     /// Whether a path or a UUID names one of the cluster's drives.
     pub async fn check_drive(&self, name: &str) -> Result<(), AdminError> {
-        find_drive(&*self.map()?, name).map(drop)
+        find_drive(&*self.map()?, self.me()?, name).map(drop)
     }
 
     /// Starts moving a drive's data to the others. It leaves the cluster once that is done.
     pub async fn drain_drive(&self, name: &str) -> Result<(), AdminError> {
-        let drive = find_drive(&*self.map()?, name)?;
+        let drive = find_drive(&*self.map()?, self.me()?, name)?;
         self.replan(move |map| {
             start_draining(map, drive);
             Ok(())
@@ -147,6 +165,7 @@ impl Admin {
         name: &str,
         coding: Coding,
         class: Option<DriveClass>,
+        domain: Option<Domain>,
     ) -> Result<(), AdminError> {
         let allowed =
             |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"-_".contains(&byte);
@@ -165,8 +184,9 @@ impl Admin {
             if map.pools.len() == POOLS_MAX {
                 return Err(AdminError(format!("a cluster has at most {POOLS_MAX} pools")));
             }
-            let added = map.add_pool(&name, coding, class, map.pools[0].group_bits);
-            added.map(drop).ok_or_else(|| space::too_few_drives(map, &name, coding, class))
+            map.add_pool(&name, coding, class, domain, map.pools[0].group_bits)
+                .map(drop)
+                .map_err(AdminError)
         }))
         .await
     }
@@ -177,6 +197,7 @@ impl Admin {
         name: &str,
         coding: Option<Coding>,
         class: Option<Option<DriveClass>>,
+        domain: Option<Domain>,
     ) -> Result<(), AdminError> {
         let map = self.map()?;
         let Some(PoolId(id)) =
@@ -188,6 +209,8 @@ impl Admin {
             let pool = &mut map.pools[usize::from(id)];
             (pool.coding, pool.class) =
                 (coding.unwrap_or(pool.coding), class.unwrap_or(pool.class));
+            (pool.domain, pool.domain_is_fixed) =
+                domain.map_or((pool.domain, pool.domain_is_fixed), |it| (it, true));
             Ok(())
         })
         .await
@@ -195,24 +218,42 @@ impl Admin {
 
     /// Asks for a scrub. It is over once [`crate::Status::scrubs_finished`] reaches the result.
     pub async fn scrub(&self) -> Result<u64, AdminError> {
-        self.map().map(|_| self.0.board().wish_for_scrub())
+        self.map()?;
+        let wish = Rc::new(Cell::new(0));
+        let noted = wish.clone();
+        let edit = move |map: &mut Map| {
+            map.scrubs.wished += 1;
+            noted.set(map.scrubs.wished);
+            Ok(())
+        };
+        self.0.inbox.edit(edit).await.map(|()| wish.get())
     }
 
     /// Makes a change that moves data, unless the drives that are left could not take it.
     async fn replan(
         &self,
-        change: impl FnOnce(&mut Map) -> Result<(), AdminError> + 'static,
+        change: impl Fn(&mut Map) -> Result<(), AdminError> + 'static,
     ) -> Result<(), AdminError> {
-        let usage = self.0.board().usages();
-        (self.0.inbox.edit(move |map| {
-            let before = map.clone();
-            change(map)?;
-            space::check_redundancy(&before, map)?;
-            map.replan();
-            space::check_room(&before, map, &usage)
-        }))
-        .await
+        let (usages, positions_min) = (self.0.board().usages(), self.0.settings().positions_min);
+        self.0.inbox.edit(move |map| apply(map, &change, positions_min, &usages)).await
     }
+}
+
+fn apply(
+    map: &mut Map,
+    change: impl Fn(&mut Map) -> Result<(), AdminError>,
+    positions_min: usize,
+    usages: &space::Usages,
+) -> Result<(), AdminError> {
+    let before = map.clone();
+    change(map)?;
+    space::check_redundancy(&before, map)?;
+    match map.drives.len() > before.drives.len() {
+        true => space::spread_out(&before, map, positions_min, usages),
+        false => map.replan(),
+    }
+    space::check_successors(&before, map)?;
+    space::check_room(&before, map, usages)
 }
 
 fn start_draining(map: &mut Map, drive: DriveId) {
@@ -222,11 +263,16 @@ fn start_draining(map: &mut Map, drive: DriveId) {
     }
 }
 
-/// Of two drives that have had one path, the one that is gone from it is meant.
-fn find_drive(map: &Map, name: &str) -> Result<DriveId, AdminError> {
+/// A bare path is one of this node. Of two drives that have had one path, the one that is gone
+/// from it is meant.
+fn find_drive(map: &Map, me: NodeId, name: &str) -> Result<DriveId, AdminError> {
     let uuid = name.parse::<Uuid>().ok();
-    let named =
-        map.members().filter(|id| Some(map.drive(*id).uuid) == uuid || map.drive(*id).name == name);
+    let named = map.members().filter(|id| {
+        let drive = map.drive(*id);
+        Some(drive.uuid) == uuid
+            || drive.node == me && drive.name == name
+            || map.drive_name(*id) == name
+    });
     (named.min_by_key(|id| map.is_up(*id))).ok_or_else(|| {
         AdminError(format!("the cluster has no drive {name}: see `scree drive list`"))
     })

@@ -2,8 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use scree_codec::Coding;
-use scree_protocol::{DriveClass, DriveId, Map, PoolId, Role};
+use scree_protocol::{DriveId, Map, Pool, PoolId, Role};
 use scree_store::{Table, Usage};
 use uuid::Uuid;
 
@@ -13,50 +12,68 @@ use crate::member::tables;
 /// Of the drives that are up.
 pub(crate) type Usages = BTreeMap<Uuid, Usage>;
 
-pub(super) fn too_few_drives(
-    map: &Map,
-    name: &str,
-    coding: Coding,
-    class: Option<DriveClass>,
-) -> AdminError {
-    let kind = class.map_or(String::new(), |class| format!(" of class {class}"));
-    let (needed, left) = (coding.width(), usable_drives(map, class));
-    AdminError(format!(
-        "pool {name} at {coding} needs {needed} drives{kind}, and would have {left}: \
-         add a drive first, or give the pool a narrower coding"
-    ))
-}
-
-fn usable_drives(map: &Map, class: Option<DriveClass>) -> usize {
-    let usable = |drive: &&scree_protocol::Drive| {
-        drive.role == Role::Member && class.is_none_or(|class| class == drive.class)
-    };
-    map.drives.iter().filter(usable).count()
-}
-
 /// A pool that is short of drives already may stay so, but a change must not make that worse,
 /// nor take a position's drive away without a successor.
 pub(super) fn check_redundancy(before: &Map, after: &Map) -> Result<(), AdminError> {
-    for (old, new) in before.pools.iter().zip(&after.pools) {
-        let present = |id: &DriveId| {
-            after.drive(*id).role == Role::Lost
-                && new.class.is_none_or(|class| class == after.drive(*id).class)
+    let positions = |map: &Map, pool: &Pool, also: Role| {
+        let counts = |id: &DriveId| {
+            let drive = map.drive(*id);
+            [Role::Member, also].contains(&drive.role)
+                && pool.class.is_none_or(|class| class == drive.class)
         };
-        let (usable, lost) =
-            (usable_drives(after, new.class), after.drive_ids().filter(present).count());
-        let unchanged = (old.coding, old.class) == (new.coding, new.class)
-            && usable >= usable_drives(before, old.class);
-        if usable + if unchanged { lost } else { 0 } < new.coding.width() {
-            return Err(too_few_drives(after, &new.name, new.coding, new.class));
+        map.positions_on(map.drive_ids().filter(counts), pool.coding, pool.domain)
+    };
+    for (old, new) in before.pools.iter().zip(&after.pools) {
+        let unchanged = (old.coding, old.class, old.domain) == (new.coding, new.class, new.domain)
+            && positions(after, new, Role::Member) >= positions(before, old, Role::Member);
+        if !unchanged || positions(after, new, Role::Lost) < new.coding.width() {
+            after.check_pool(new).map_err(AdminError)?;
         }
     }
     Ok(())
+}
+
+/// A drain whose positions no working drive can take would never end.
+pub(super) fn check_successors(before: &Map, after: &Map) -> Result<(), AdminError> {
+    let is_draining = |map: &Map, id: DriveId| {
+        map.drives.get(id.0 as usize).is_some_and(|it| it.role == Role::Draining)
+    };
+    let mut wanted =
+        after.pools.iter().flat_map(|pool| &pool.groups).flat_map(|group| &group.wanted);
+    match wanted.find(|id| is_draining(after, **id) && !is_draining(before, **id)) {
+        None => Ok(()),
+        Some(id) => Err(AdminError(format!(
+            "no working drive can take the place of {}: add one first, or give the pool a narrower coding",
+            after.drive_name(*id)
+        ))),
+    }
+}
+
+/// Replans after drives or racks have been added, with wider failure domains if there is room for that.
+pub(crate) fn spread_out(before: &Map, map: &mut Map, positions_min: usize, usages: &Usages) {
+    if map.shared {
+        map.split_for(positions_min);
+        let mut wider = map.clone();
+        wider.widen_domains();
+        wider.replan();
+        // A drive that has not reported yet is empty, and about as large as it weighs.
+        let mut usages = usages.clone();
+        for drive in &map.drives[before.drives.len()..] {
+            let capacity_bytes = u64::from(drive.weight) << 20;
+            usages.entry(drive.uuid).or_insert(Usage { capacity_bytes, ..Usage::default() });
+        }
+        if check_room(before, &wider, &usages).is_ok() {
+            return *map = wider;
+        }
+    }
+    map.replan();
 }
 
 /// What one table's bytes are spread over: the first `width` wanted drives of a pool's groups.
 struct Spread {
     /// By drive.
     positions: Vec<u64>,
+    groups: u64,
     /// How many positions hold one byte of users' data between them.
     k: u64,
 }
@@ -69,7 +86,7 @@ fn spreads(map: &Map) -> impl Iterator<Item = (Table, Spread)> {
             .iter()
             .flat_map(|group| &group.wanted[..width])
             .for_each(|drive| positions[drive.0 as usize] += 1);
-        Spread { positions, k: k as u64 }
+        Spread { positions, groups: groups.len() as u64, k: k as u64 }
     };
     let pools = map.pool_ids().zip(&map.pools);
     let fragments = pools.map(move |(id, pool)| {
@@ -95,8 +112,8 @@ pub(super) fn check_room(before: &Map, after: &Map, usages: &Usages) -> Result<(
             .map(seen)
             .fold((0, 0), |(a, b), (c, d): (u64, u64)| (a + c, b + d));
         for (needed, share) in needed.iter_mut().zip(&new.positions) {
-            *needed += u128::from(bytes) * u128::from(share * old.k)
-                / u128::from(positions.max(1) * new.k);
+            *needed += u128::from(bytes) * u128::from(share * old.k * old.groups)
+                / u128::from(positions.max(1) * new.k * new.groups);
         }
     }
     let overflows = |(at, usage): &(usize, &Usage)| {
@@ -105,7 +122,7 @@ pub(super) fn check_room(before: &Map, after: &Map, usages: &Usages) -> Result<(
     let Some((at, usage)) = usage_of(after, usages).find(overflows) else { return Ok(()) };
     Err(AdminError(format!(
         "too little room: drive {} would have to hold {} MiB, and can hold {} MiB: add a drive or delete data first",
-        after.drives[at].name,
+        after.drive_name(DriveId(at as u32)),
         needed[at].div_ceil(1 << 20),
         usage.capacity_bytes >> 20,
     )))
@@ -123,14 +140,14 @@ pub(crate) fn used_and_free(map: &Map, usages: &Usages) -> Vec<(u64, u64)> {
                 .map(|(_, bytes)| bytes)
                 .sum()
         };
-        let groups = map.pools[usize::from(table.pool)].groups.len() as u64;
+
         let room = |(at, usage): (usize, &Usage)| {
             Some(
                 usage
                     .capacity_bytes
                     .saturating_sub(usage.used_bytes)
                     .checked_div(spread.positions[at])?
-                    * groups
+                    * spread.groups
                     * spread.k,
             )
         };

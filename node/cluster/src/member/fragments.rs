@@ -7,7 +7,7 @@ use std::ops::{ControlFlow, Range};
 use bytes::{Buf, BufMut, Bytes};
 use scree_codec::Coding;
 use scree_protocol::{
-    ChunkId, ChunkRun, Epoch, Fault, FragmentId, PoolId, Provenance, Response, Stamp, key,
+    ChunkId, ChunkRun, Epoch, Fault, FragmentId, PoolId, Provenance, Response, Role, Stamp, key,
 };
 use scree_store::{Entry, Item, Label, SlotRef, Urgency};
 
@@ -51,6 +51,9 @@ impl Member {
         if !mends && self.store.get(table, &key).is_some() {
             return Ok(Response::Stored);
         }
+        if self.is_leaving(id.chunk) {
+            return Err(Fault::StaleEpoch);
+        }
         let mut summary = Vec::with_capacity(24);
         summary.put_u32_le(provenance.chunk_len);
         summary.put_u64_le(provenance.owner);
@@ -66,6 +69,18 @@ impl Member {
         self.store.append(&entry, urgency).await.map_err(write_fault)?;
         self.suspects.clear_damage(id);
         Ok(Response::Stored)
+    }
+
+    /// A writer with an old map must not add to a drive that has been found empty.
+    fn is_leaving(&self, chunk: ChunkId) -> bool {
+        self.router.with_view(|view| {
+            let Some(map) = view.known() else { return false };
+            let group = map.group_of(chunk.pool, chunk.hash()).and_then(|id| map.group(id));
+            group.is_none_or(|group| group.wanted.iter().all(|id| map.drive(*id).uuid != self.uuid))
+                && map
+                    .drive_with(self.uuid)
+                    .is_some_and(|me| matches!(map.drive(me).role, Role::Draining | Role::Gone))
+        })
     }
 
     pub(super) async fn read_fragment(

@@ -1,7 +1,7 @@
 //! One drive's part in the cluster.
 
 mod fragments;
-mod replica;
+pub(crate) mod replica;
 pub(crate) mod requests;
 mod scrub;
 mod strays;
@@ -14,10 +14,10 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
-use scree_io::{Class, Task, now, sleep};
+use scree_io::{Class, Task, now, random, sleep};
 use scree_protocol::{Fault, GroupId, MapView, Request, Response};
 use scree_store::{ReadError, Store, Urgency, WriteError};
-use tokio::sync::Semaphore;
+use tokio::sync::{Mutex, Semaphore};
 use uuid::Uuid;
 
 use self::replica::Replica;
@@ -33,9 +33,13 @@ const TIDY_INTERVAL_MAX: Duration = Duration::from_secs(60);
 pub(crate) struct Member {
     pub store: Store,
     pub uuid: Uuid,
+    /// See [`scree_protocol::Drive::opening`].
+    pub opening: u32,
     pub router: Rc<Router>,
     pub leadership: Leadership,
     replicas: RefCell<FxHashMap<GroupId, Rc<Replica>>>,
+    /// The group bits that the replicas are for. Locked while they change.
+    bits: Mutex<u8>,
     suspects: Suspects,
     /// A permit for each byte of fragments that may be being read.
     reading: Semaphore,
@@ -45,9 +49,21 @@ pub(crate) struct Member {
 
 impl Member {
     pub fn new(store: Store, uuid: Uuid, router: Rc<Router>) -> Self {
-        let (leadership, replicas, suspects, unmended) = Default::default();
+        let (leadership, replicas, bits, suspects, unmended) = Default::default();
+        let opening = random() as u32 | 1;
         let reading = Semaphore::new(fragments::READING_BYTES_MAX);
-        Self { store, uuid, router, leadership, replicas, suspects, reading, unmended }
+        Self {
+            store,
+            uuid,
+            opening,
+            router,
+            leadership,
+            replicas,
+            bits,
+            suspects,
+            reading,
+            unmended,
+        }
     }
 
     /// What it does unasked, for as long as the tasks are kept.
@@ -85,14 +101,16 @@ impl Member {
             return Err(Fault::NotServing);
         }
         match call {
-            Call::Client(request) => match request {
+            Call::Client(request) | Call::Repair(request) => match request {
                 Request::Get { pool, locator, name, hold } => {
                     self.get(pool, &locator, &name, hold).await
                 }
                 Request::Commit { pool, id, attempt, batch } => {
                     Box::pin(self.commit(pool, id, attempt, batch)).await
                 }
-                Request::List { pool, groups, query } => self.list(pool, &groups, &query),
+                Request::List { pool, group_bits, groups, query } => {
+                    Box::pin(self.list_on_node(pool, group_bits, groups, query)).await
+                }
                 Request::PutFragment { id, provenance, data } => {
                     Box::pin(self.put_fragment(id, provenance, data, Urgency::NewData)).await
                 }
@@ -106,7 +124,8 @@ impl Member {
                 }
                 Request::OpenRun(lease) => self.open_run(lease),
                 Request::Renew(lease) => self.renew(lease),
-                Request::Release { lease, astray } => self.release(&lease, astray),
+                Request::ConfirmListed { owner, run } => self.confirm_listed(owner, run),
+                Request::Release { lease, placement } => self.release(&lease, placement),
             }
             .map(Answer::Client),
             Call::Apply { group, epoch, entry, urgency } => {
@@ -120,19 +139,26 @@ impl Member {
     async fn answer_rare(self: &Rc<Self>, call: Call) -> Result<Answer, Fault> {
         let done = |()| Answer::Done;
         match call {
-            Call::Client(_) | Call::Apply { .. } => unreachable!("answered by the caller"),
+            Call::Client(_) | Call::Repair(_) | Call::Apply { .. } => {
+                unreachable!("answered by the caller")
+            }
+            Call::List { bits, groups, query } => {
+                self.list(bits, &groups, &query).map(Answer::Client)
+            }
             Call::Inspect(span) => {
-                Ok(Answer::Standing(self.replica(&span).standing.borrow().clone()))
+                Ok(Answer::Standing(self.replica(span).await?.standing.borrow().clone()))
             }
-            Call::Join { span, epoch } => self.join(&span, epoch).await,
+            Call::Join { span, epoch, map_version } => {
+                self.join(span, epoch, map_version).await.map(Answer::Joined)
+            }
             Call::Activate { span, epoch, in_sync, requests, equal } => {
-                self.activate(&span, epoch, in_sync, requests, equal).await
+                self.activate(span, epoch, in_sync, requests, equal).await
             }
-            Call::Scan { span, from } => Ok(self.versions(&span, &from)),
+            Call::Scan { span, from } => Ok(self.versions(span, &from)),
             Call::Fetch { pool, key, stamp } => self.fetch(pool, key, stamp).await,
-            Call::Recent(span) => {
-                Ok(Answer::Keys(self.store.recent(tables::records(span.group.pool), &span.hashes)))
-            }
+            Call::Recent(span) => Ok(Answer::Keys(
+                self.store.recent(tables::records(span.group.pool), &span.hashes()),
+            )),
             Call::Lookup { pool, keys } => {
                 let version = |key: &bytes::Bytes| {
                     self.store.get(tables::records(pool), key).as_ref().map(Version::from)
@@ -160,7 +186,8 @@ impl Member {
                 Ok(Answer::Done)
             }
             Call::Sweep => self.sweep().await.map(Answer::Flag),
-            Call::Survey { placement, chunks } => {
+            Call::Survey { map_version, placement, chunks } => {
+                self.router.map_from(map_version).await?;
                 self.check_placement(placement)?;
                 Ok(Answer::Sightings(
                     chunks.into_iter().map(|chunk| self.sightings(chunk)).collect(),
@@ -172,8 +199,11 @@ impl Member {
             Call::DropSurplus { placement, id } => {
                 self.check_placement(placement).map(|()| self.forget_fragment(id)).map(done)
             }
-            Call::HasFragments => Ok(Answer::Flag(self.has_fragments())),
-            Call::Tend { group, margin_max } => {
+            Call::HasFragments { map_version } => {
+                self.router.map_from(map_version).await.map(|_| Answer::Flag(self.has_fragments()))
+            }
+            Call::Tend { map_version, group, margin_max } => {
+                self.router.map_from(map_version).await?;
                 self.tend(group, margin_max).await.map(Answer::Tally)
             }
             Call::Scrub { scrubbers } => self.scrub(scrubbers).await.map(Answer::Scrubbed),

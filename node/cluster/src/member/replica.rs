@@ -3,17 +3,19 @@
 use std::cell::{Cell, RefCell};
 use std::ops::ControlFlow;
 use std::rc::Rc;
+use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes};
-use scree_protocol::{DriveId, Epoch, Fault, GroupId, PoolId, Stamp};
+use scree_protocol::{DriveId, Epoch, Fault, GroupId, Map, PoolId, Stamp};
 use scree_store::{Entry, Item, Label, Slot, Staged, Urgency};
 
-use tokio::sync::RwLock;
+use tokio::sync::{RwLock, RwLockReadGuard};
 
 use super::requests::{self, Requests};
 use super::suspects::Suspect;
 use super::{Member, tables, write_fault};
-use crate::call::{Answer, Span, Standing, Version};
+use crate::call::{Answer, Joined, Memory, Span, Standing, Version};
+use crate::node::settings::Bug;
 
 /// A page of versions ends after this many keys of the group, or of the whole drive.
 const PAGE_VERSIONS_MAX: usize = 1024;
@@ -32,10 +34,18 @@ pub(crate) struct Replica {
     pub(super) emptied: Cell<bool>,
 }
 
+impl Replica {
+    /// Leave to write in `epoch`. Keep it until what is written shows in the index.
+    pub async fn writing(&self, epoch: Epoch) -> Result<RwLockReadGuard<'_, ()>, Fault> {
+        let writing = self.writes.read().await;
+        if self.joined.get() == Some(epoch) { Ok(writing) } else { Err(Fault::StaleEpoch) }
+    }
+}
+
 /// The item under this key has the epoch in its stamp. Its summary is the drive's damage that has
 /// been made good (8), and the in-sync drives (4 each).
-fn saved_key(span: &Span) -> Bytes {
-    Bytes::copy_from_slice(&span.hashes.start().to_be_bytes())
+fn saved_key(span: Span) -> Bytes {
+    Bytes::copy_from_slice(&span.hashes().start().to_be_bytes())
 }
 
 impl Member {
@@ -45,7 +55,39 @@ impl Member {
         replica.filter(|replica| replica.joined.get() == Some(epoch)).ok_or(Fault::StaleEpoch)
     }
 
-    pub(super) fn replica(&self, span: &Span) -> Rc<Replica> {
+    pub(super) async fn replica(&self, span: Span) -> Result<Rc<Replica>, Fault> {
+        let mut bits = self.bits.lock().await;
+        if span.bits != *bits {
+            // They fall only if a restored map lacks a split that this node alone had seen.
+            if self.router.known_map()?.pools[0].group_bits != span.bits {
+                return Err(Fault::StaleEpoch);
+            }
+            self.regroup(*bits, span.bits).await;
+            *bits = span.bits;
+        }
+        Ok(self.load_replica(span))
+    }
+
+    /// Ends all replicas, since their indexes now mean other hashes.
+    async fn regroup(&self, old_bits: u8, bits: u8) {
+        let parents =
+            Vec::from_iter(self.replicas.borrow().iter().map(|(id, it)| (*id, it.clone())));
+        parents.iter().for_each(|(_, parent)| parent.joined.set(Some(Epoch(u32::MAX))));
+        for (_, parent) in &parents {
+            drop(parent.writes.write().await);
+        }
+        self.replicas.take();
+        let Some(more) = bits.checked_sub(old_bits) else { return };
+        for (id, parent) in parents {
+            for index in id.index << more..(id.index + 1) << more {
+                let child = self.load_replica(Span { group: GroupId { index, ..id }, bits });
+                child.emptied.set(parent.emptied.get());
+                child.standing.borrow_mut().intact = parent.standing.borrow().intact;
+            }
+        }
+    }
+
+    fn load_replica(&self, span: Span) -> Rc<Replica> {
         let load = || {
             let saved = self.store.get(tables::groups(span.group.pool), &saved_key(span));
             let epoch = saved.as_ref().map(|slot| slot.stamp.epoch).unwrap_or_default();
@@ -65,12 +107,31 @@ impl Member {
         self.replicas.borrow_mut().entry(span.group).or_insert_with(load).clone()
     }
 
-    pub fn has_given_up(&self, group: GroupId) -> bool {
-        self.replicas.borrow().get(&group).is_some_and(|replica| replica.emptied.get())
+    pub fn has_given_up(&self, span: Span) -> bool {
+        self.bits.try_lock().is_ok_and(|bits| *bits == span.bits)
+            && self.replicas.borrow().get(&span.group).is_some_and(|replica| replica.emptied.get())
     }
 
-    pub(super) async fn join(&self, span: &Span, epoch: Epoch) -> Result<Answer, Fault> {
-        let replica = self.replica(span);
+    /// The last primary, and what is left of the lease that it had from this node.
+    fn lease_of(&self, map: &Map, standing: &Standing) -> Option<(DriveId, Duration)> {
+        let (primary, board) = (*standing.in_sync.first()?, self.router.board());
+        let holder = map.node(map.drives.get(primary.0 as usize)?.node).uuid;
+        // On this node, its term ended with the map that has this epoch.
+        let is_here = !map.shared || holder == self.router.node.uuid();
+        Some((primary, if is_here { Duration::ZERO } else { board.lease_left(holder) }))
+    }
+
+    pub(super) async fn join(
+        &self,
+        span: Span,
+        epoch: Epoch,
+        map_version: Stamp,
+    ) -> Result<Joined, Fault> {
+        self.router.map_from(map_version).await?;
+        let (replica, map) = (self.replica(span).await?, self.router.known_map()?);
+        if map.group(span.group).is_none_or(|group| group.epoch != epoch) {
+            return Err(Fault::StaleEpoch);
+        }
         if replica.joined.get() > Some(epoch) || replica.standing.borrow().epoch > epoch {
             return Err(Fault::StaleEpoch);
         }
@@ -81,29 +142,31 @@ impl Member {
         replica.joined.set(Some(epoch));
         replica.emptied.set(false);
         let _settled = replica.writes.write().await;
-        let digest = self.store.digest(tables::records(span.group.pool), span.hashes.clone());
-        Ok(Answer::Joined {
+        let digest = self.store.digest(tables::records(span.group.pool), span.hashes());
+        let lease =
+            self.lease_of(&map, &replica.standing.borrow()).filter(|_| replica.remembers.get());
+        Ok(Joined {
             digest,
-            requests: replica.remembers.get().then(|| replica.requests.borrow().clone()),
+            memory: lease
+                .map(|lease| Memory { requests: replica.requests.borrow().clone(), lease }),
         })
     }
 
     pub(super) async fn activate(
         &self,
-        span: &Span,
+        span: Span,
         epoch: Epoch,
         in_sync: Vec<DriveId>,
         requests: Requests,
         equal: bool,
     ) -> Result<Answer, Fault> {
         let replica = self.replica_in(span.group, epoch)?;
-        let _writing = replica.writes.read().await;
-        self.replica_in(span.group, epoch)?;
+        let _writing = replica.writing(epoch).await?;
         let intact = equal || replica.standing.borrow().intact;
         let mut summary = Vec::new();
         summary.put_u64_le(if intact { self.store.damage() } else { 0 });
         in_sync.iter().take(60).for_each(|drive| summary.put_u32_le(drive.0));
-        let (table, hash) = (tables::groups(span.group.pool), *span.hashes.start());
+        let (table, hash) = (tables::groups(span.group.pool), *span.hashes().start());
         let sequence =
             self.store.get(table, &saved_key(span)).map_or(0, |slot| slot.stamp.sequence + 1);
         let entry = Entry {
@@ -122,19 +185,13 @@ impl Member {
         Ok(Answer::Done)
     }
 
-    /// Makes an entry of records durable, but not yet visible.
+    /// Makes an entry of records durable, but not yet visible. The caller has leave to write.
     pub async fn stage(
         &self,
-        group: GroupId,
-        epoch: Epoch,
+        replica: &Replica,
         entry: &Entry,
         urgency: Urgency,
     ) -> Result<Staged, Fault> {
-        let replica = self.replica_in(group, epoch)?;
-        let _writing = replica.writes.read().await;
-        if replica.joined.get() != Some(epoch) {
-            return Err(Fault::StaleEpoch);
-        }
         let staged = self.store.append(entry, urgency).await.map_err(write_fault)?;
         if let Some(id) = requests::from_note(&entry.note) {
             replica.requests.borrow_mut().record(id, entry.label.stamp);
@@ -149,13 +206,21 @@ impl Member {
         entry: &Entry,
         urgency: Urgency,
     ) -> Result<Answer, Fault> {
-        drop(self.stage(group, epoch, entry, urgency).await?);
+        let joined = || self.replicas.borrow().get(&group)?.joined.get();
+        let epoch = if self.router.settings().has(Bug::NoEpochCheck) {
+            joined().unwrap_or(epoch)
+        } else {
+            epoch
+        };
+        let replica = self.replica_in(group, epoch)?;
+        let _writing = replica.writing(epoch).await?;
+        drop(self.stage(&replica, entry, urgency).await?);
         Ok(Answer::Flag(self.store.has_room()))
     }
 
-    pub(super) fn versions(&self, span: &Span, from: &[u8]) -> Answer {
+    pub(super) fn versions(&self, span: Span, from: &[u8]) -> Answer {
         let (table, mut versions, mut steps) = (tables::records(span.group.pool), Vec::new(), 0);
-        let next = self.store.scan_hashes(table, from, &span.hashes, |key, slot| {
+        let next = self.store.scan_hashes(table, from, &span.hashes(), |key, slot| {
             if versions.len() == PAGE_VERSIONS_MAX || steps == PAGE_STEPS_MAX {
                 return ControlFlow::Break(Bytes::copy_from_slice(key));
             }

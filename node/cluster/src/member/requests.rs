@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 
 use bytes::{Buf, BufMut, Bytes};
 use scree_protocol::{Attempt, Epoch, Fault, RequestId, Stamp};
+use serde::{Deserialize, Serialize};
 
 const CLIENTS_MAX: usize = 1024;
 
@@ -24,14 +25,14 @@ pub(crate) fn from_note(mut note: &[u8]) -> Option<RequestId> {
     Some(RequestId { client: field()?, number: field()?, done_below: field()? })
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Requests {
     clients: BTreeMap<u64, Client>,
     /// Requests applied in this epoch or before may have been dropped.
     forgotten: Option<Epoch>,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Client {
     done_below: u64,
     latest: Stamp,
@@ -62,10 +63,8 @@ impl Requests {
                 return Ok(Some(*stamp));
             }
         }
-        match attempt {
-            Attempt::RetrySince(epoch) if self.forgotten >= Some(epoch) => Err(Fault::Forgotten),
-            _ => Ok(None),
-        }
+        let may_be_dropped = attempt.unsure > 0 && self.forgotten >= Some(attempt.since);
+        if may_be_dropped { Err(Fault::Forgotten) } else { Ok(None) }
     }
 
     pub fn record(&mut self, id: RequestId, stamp: Stamp) {
@@ -117,13 +116,17 @@ mod tests {
         RequestId { client, number, done_below }
     }
 
+    fn attempt(unsure: u32, since: u32) -> Attempt {
+        Attempt { epoch: Epoch(9), unsure, since: Epoch(since) }
+    }
+
     fn stamp(epoch: u32, sequence: u64) -> Stamp {
         Stamp { epoch: Epoch(epoch), sequence }
     }
 
     #[test]
     fn a_retry_finds_its_stamp_and_a_late_duplicate_is_refused() {
-        let (mut requests, retry) = (Requests::default(), Attempt::RetrySince(Epoch(1)));
+        let (mut requests, retry) = (Requests::default(), attempt(1, 1));
         requests.record(id(1, 5, 5), stamp(1, 9));
         assert_eq!(requests.outcome(id(1, 5, 5), retry), Ok(Some(stamp(1, 9))));
         assert_eq!(requests.outcome(id(1, 6, 5), retry), Ok(None));
@@ -139,8 +142,8 @@ mod tests {
         }
         assert_eq!(requests.clients.len(), CLIENTS_MAX);
         let outcome = |attempt| requests.outcome(id(0, 0, 0), attempt);
-        assert_eq!(outcome(Attempt::RetrySince(Epoch(3))), Err(Fault::Forgotten));
-        assert_eq!(outcome(Attempt::RetrySince(Epoch(4))), Ok(None));
-        assert_eq!(outcome(Attempt::First), Ok(None));
+        assert_eq!(outcome(attempt(1, 3)), Err(Fault::Forgotten));
+        assert_eq!(outcome(attempt(1, 4)), Ok(None));
+        assert_eq!(outcome(attempt(0, 3)), Ok(None));
     }
 }

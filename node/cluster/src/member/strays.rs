@@ -66,13 +66,13 @@ impl Member {
             return left;
         };
         for (id, group) in map.groups().filter(|(_, group)| !group.in_sync.contains(&me)) {
-            let span = Span { group: id, hashes: map.pools[0].hashes_of(id.index) };
-            if self.store.digest(tables::records(PoolId::DEFAULT), span.hashes.clone()) == 0
+            let span = Span::of(map, id);
+            if self.store.digest(tables::records(PoolId::DEFAULT), span.hashes()) == 0
                 || map.record_holders(id).contains(&me)
             {
                 continue;
             }
-            let replica = self.replica(&span);
+            let Ok(replica) = self.replica(span).await else { break };
             if replica.emptied.get() || replica.joined.get() > Some(group.epoch) {
                 continue;
             }

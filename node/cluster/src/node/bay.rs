@@ -113,7 +113,7 @@ async fn open(router: &Rc<Router>, bay: usize) -> Result<Member, Trouble> {
 /// Returns when the drive has been retired or drained.
 async fn serve(router: &Router, bay: usize, member: Rc<Member>) -> Trouble {
     member.report();
-    router.board().note_up(bay);
+    router.board().note_up(bay, member.opening);
     router.set_member(bay, Some(member.clone())).await;
     let _tasks = member.start();
     let mut retired = pin!(member.store.retired());

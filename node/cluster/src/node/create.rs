@@ -1,10 +1,11 @@
 //! Making a new cluster of blank drives.
 
+use std::rc::Rc;
 use std::sync::Arc;
 
 use scree_codec::Coding;
-use scree_io::{DriveSource, random};
-use scree_protocol::{Drive, DriveClass, Map, Role, Stamp};
+use scree_io::{Device, DriveSource, random};
+use scree_protocol::{Addresses, Drive, DriveClass, Map, NodeEntry, NodeId, Stamp};
 use scree_store::{IdentifyError, Store, Superblock, Tuning};
 use uuid::Uuid;
 
@@ -34,16 +35,17 @@ pub enum CreateError {
     Drive { name: String, problem: String },
     #[error("coding {coding} needs {} drives, and there are {drives}", .coding.width())]
     TooFewDrives { coding: Coding, drives: usize },
+    #[error("{0}")]
+    Topology(String),
 }
 
-fn default_coding(drives: usize) -> Coding {
-    let (k, m) = match drives {
-        0 | 1 => (1, 0),
-        2 => (1, 1),
-        3 => (2, 1),
-        more => (more.min(6) - 2, 2),
-    };
-    Coding::new(k, m).expect("within the limits")
+/// One of the nodes that a cluster of several begins with.
+pub struct Founder {
+    pub uuid: Uuid,
+    pub name: String,
+    pub rack: Option<String>,
+    pub addresses: Addresses,
+    pub drives: Vec<Arc<dyn DriveSource>>,
 }
 
 pub(crate) fn random_uuid() -> Uuid {
@@ -51,46 +53,102 @@ pub(crate) fn random_uuid() -> Uuid {
     uuid::Builder::from_random_bytes(bits.to_le_bytes()).into_uuid()
 }
 
-pub(crate) fn map_entry(source: &dyn DriveSource, uuid: Uuid, size: u64) -> Drive {
+pub(crate) fn map_entry(source: &dyn DriveSource, uuid: Uuid, node: NodeId, size: u64) -> Drive {
     let (weight, class) = (
         (size >> 20).clamp(1, u32::MAX.into()) as u32,
         source.class().parse().unwrap_or(DriveClass::Ssd),
     );
-    Drive { uuid, weight, name: source.name(), class, role: Role::Member, up: true }
+    Drive::new(uuid, node, weight, source.name(), class)
 }
 
 fn blame(source: &dyn DriveSource, problem: impl ToString) -> CreateError {
     CreateError::Drive { name: source.name(), problem: problem.to_string() }
 }
 
-/// Formats the drives and gives the new cluster's id. Unless all are blank, none is written.
+type Planned<'a> = (&'a dyn DriveSource, Rc<dyn Device>, Superblock);
+
+async fn plan(
+    source: &dyn DriveSource,
+    cluster: Uuid,
+    segment_bytes: Option<u32>,
+) -> Result<Planned<'_>, CreateError> {
+    let device = bay::lock(source).await.map_err(|error| blame(source, error))?;
+    match Superblock::read(&*device).await {
+        Err(IdentifyError::Blank) => {}
+        Err(error) => return Err(blame(source, error)),
+        Ok(found) if found.cluster == cluster => return Ok((source, device, found)),
+        Ok(found) => {
+            return Err(blame(source, format!("belongs to another cluster ({})", found.cluster)));
+        }
+    }
+    let superblock = Superblock::plan(&*device, cluster, random_uuid(), segment_bytes);
+    Ok((source, device, superblock.map_err(|error| blame(source, error))?))
+}
+
+/// Formats the blank drives of a node that is to join a cluster. Those that are the cluster's
+/// already keep their data. If there is any other, none is written.
+pub async fn format_drives(
+    cluster: Uuid,
+    drives: &[Arc<dyn DriveSource>],
+    segment_bytes: Option<u32>,
+) -> Result<(), CreateError> {
+    let mut planned = Vec::new();
+    for source in drives {
+        planned.push(plan(&**source, cluster, segment_bytes).await?);
+    }
+    for (source, device, superblock) in planned {
+        if matches!(Superblock::read(&*device).await, Err(IdentifyError::Blank)) {
+            superblock.write(&*device).await.map_err(|error| blame(source, error))?;
+        }
+    }
+    Ok(())
+}
+
+/// Formats the drives of a single machine, and gives the new cluster's id. Unless all are blank,
+/// none is written.
 pub async fn create(
     drives: &[Arc<dyn DriveSource>],
     options: CreateOptions,
 ) -> Result<Uuid, CreateError> {
-    let (cluster, mut planned) = (random_uuid(), Vec::new());
-    let mut map = Map { scrubbed_at: seconds_since_1970(), ..Map::default() };
-    for source in drives.iter().map(|source| &**source) {
-        let device = bay::lock(source).await.map_err(|error| blame(source, error))?;
-        match Superblock::read(&*device).await {
-            Err(IdentifyError::Blank) => {}
-            Err(error) => return Err(blame(source, error)),
-            Ok(found) => {
-                return Err(blame(
-                    source,
-                    format!("belongs to another cluster ({})", found.cluster),
-                ));
-            }
-        }
-        let superblock = Superblock::plan(&*device, cluster, random_uuid(), options.segment_bytes)
-            .map_err(|error| blame(source, error))?;
-        map.drives.push(map_entry(source, superblock.drive, device.size()));
-        planned.push((source, device, superblock));
-    }
-    let coding = options.coding.unwrap_or(default_coding(drives.len()));
-    map.add_pool("default", coding, None, options.group_bits.min(scree_store::DIGEST_BITS))
-        .ok_or(CreateError::TooFewDrives { coding, drives: drives.len() })?;
+    let cluster = random_uuid();
+    found(cluster, vec![(NodeEntry::new(cluster, String::new(), None), drives)], options).await
+}
 
+/// The same for several nodes, whose drives are all within reach.
+pub async fn create_cluster(
+    founders: &[Founder],
+    options: CreateOptions,
+) -> Result<Uuid, CreateError> {
+    let nodes = founders.iter().map(|it| {
+        let entry = NodeEntry::new(it.uuid, it.name.clone(), it.rack.clone());
+        (NodeEntry { addresses: Some(it.addresses), ..entry }, &it.drives[..])
+    });
+    found(random_uuid(), nodes.collect(), options).await
+}
+
+async fn found(
+    cluster: Uuid,
+    nodes: Vec<(NodeEntry, &[Arc<dyn DriveSource>])>,
+    options: CreateOptions,
+) -> Result<Uuid, CreateError> {
+    let (mut map, mut planned) = (Map::default(), Vec::new());
+    map.scrubs.ended_at = seconds_since_1970();
+    for ((entry, drives), node) in nodes.into_iter().zip((0..).map(NodeId)) {
+        map.shared = entry.addresses.is_some();
+        map.nodes.push(entry);
+        for source in drives {
+            let (source, device, superblock) =
+                plan(&**source, cluster, options.segment_bytes).await?;
+            map.drives.push(map_entry(source, superblock.drive, node, device.size()));
+            planned.push((source, device, superblock));
+        }
+    }
+    let coding = options.coding.unwrap_or(map.default_coding());
+    if coding.width() > map.drives.len() {
+        return Err(CreateError::TooFewDrives { coding, drives: map.drives.len() });
+    }
+    map.add_pool("default", coding, None, None, options.group_bits)
+        .map_err(CreateError::Topology)?;
     let map = copy::encode(&map);
     for (source, device, superblock) in planned {
         superblock.write(&*device).await.map_err(|error| blame(source, error))?;

@@ -3,13 +3,14 @@
 pub(crate) mod bay;
 pub(crate) mod board;
 pub(crate) mod create;
+mod health;
 pub(crate) mod router;
+pub(crate) mod settings;
 pub(crate) mod status;
 
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 use futures_util::future::join_all;
@@ -19,35 +20,11 @@ use uuid::Uuid;
 
 use self::board::Board;
 use self::router::{Envelope, Router};
+use crate::peers::{self, lease::Leases};
 use crate::repair::{scrubber, warden};
-use crate::{Admin, Status, coordinator};
+use crate::{Admin, Settings, Status, coordinator};
 
 const MAILBOX_CAPACITY: usize = 2048;
-
-#[derive(Clone, Debug)]
-pub struct Settings {
-    /// The memory for all drives' indexes together.
-    pub index_bytes_max: usize,
-    /// A drive that is down this long has its data rebuilt on the others.
-    pub rebuild_after: Duration,
-    pub scrub_interval: Duration,
-    /// For drives that are added; see [`crate::CreateOptions::segment_bytes`].
-    pub segment_bytes: Option<u32>,
-    /// Its limit on the index is replaced by the drive's part of the one above.
-    pub store: scree_store::Tuning,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            index_bytes_max: usize::MAX,
-            rebuild_after: Duration::from_secs(60),
-            scrub_interval: Duration::from_secs(30 * 86_400),
-            segment_bytes: None,
-            store: scree_store::Tuning::default(),
-        }
-    }
-}
 
 /// What a machine's cores share. Nothing on the path of a request takes a lock here.
 #[derive(Clone)]
@@ -61,6 +38,9 @@ struct Shared {
     /// By core.
     mailboxes: Vec<Mailbox<Envelope>>,
     board: Board,
+    /// The number of the latest view, which a core may not have been handed yet.
+    latest_view: AtomicU64,
+    leases: Leases,
 }
 
 impl Node {
@@ -73,7 +53,16 @@ impl Node {
     ) -> Self {
         let mailboxes = (0..cores).map(|_| Mailbox::new(MAILBOX_CAPACITY)).collect();
         let load = (0..cores).map(|_| CachePadded::default()).collect();
-        Self(Arc::new(Shared { cluster, settings, load, mailboxes, board: Board::new(drives) }))
+        let (board, leases) = (Board::new(drives), Leases::new(settings.peering.is_some()));
+        Self(Arc::new(Shared {
+            cluster,
+            settings,
+            load,
+            mailboxes,
+            board,
+            latest_view: 0.into(),
+            leases,
+        }))
     }
 
     /// Call once on each core.
@@ -81,7 +70,7 @@ impl Node {
         let router = Rc::new(Router::new(self.clone(), index));
         let own_bays = (0..self.0.board.bay_count()).filter(|bay| self.core_of(*bay) == index);
         own_bays.for_each(|bay| router.start_bay(bay));
-        let mut tasks = Vec::new();
+        let mut tasks = vec![Task::spawn(peers::server::run(router.clone()))];
         if index == router::COORDINATOR_CORE {
             tasks.push(Task::spawn(coordinator::run(router.clone())));
             tasks.push(Task::spawn_in(Class::Repair, warden::run(router.clone())));
@@ -94,8 +83,12 @@ impl Node {
         self.0.cluster
     }
 
+    pub(crate) fn uuid(&self) -> Uuid {
+        self.0.settings.node.unwrap_or(self.0.cluster)
+    }
+
     pub fn status(&self) -> Status {
-        self.0.board.status(self.0.cluster)
+        self.0.board.status(self.0.cluster, &self.0.settings.name)
     }
 
     /// Why the node must not run at all, as when another process has one of its drives.

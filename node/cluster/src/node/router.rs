@@ -1,27 +1,31 @@
-//! Carrying calls to the core that owns a drive, and the map to every core.
+//! Carrying calls to the node and core that own a drive, and the map to every core.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
 use futures_util::future::LocalBoxFuture;
 use rustc_hash::FxHashMap;
 use scree_io::{Class, DriveSource, Task, now, sleep, spawn, timeout, yield_now};
-use scree_protocol::{DriveId, Fault, MapView, Request, Response, Transport};
+use scree_protocol::{DriveId, Fault, Map, MapView, NodeId, Request, Response, Stamp, Transport};
 use tokio::sync::{Notify, oneshot};
 
 use super::board::Board;
-use super::{Node, Settings, bay};
+use super::{Node, bay};
+use crate::Settings;
 use crate::call::{Answer, Call, Proposal};
 use crate::coordinator::Inbox;
 use crate::member::Member;
+use crate::peers::{Peers, lease::Leases};
 
 pub(super) const COORDINATOR_CORE: usize = 0;
 
 const ENVELOPES_PER_TURN: usize = 256;
+/// How long a call waits for a map that its caller already has.
+const MAP_WAIT_MAX: Duration = Duration::from_secs(1);
 
 /// Clients keep the node busy if they make this many calls in such a time.
 const BUSY_CALLS_MIN: u64 = 10;
@@ -35,6 +39,22 @@ pub(crate) struct View {
     pub map: MapView,
     /// By drive id.
     pub bays: Vec<Option<usize>>,
+    /// `None` until the map lists this node at its present addresses.
+    pub me: Option<NodeId>,
+    number: u64,
+}
+
+impl View {
+    pub fn new(map: MapView, bays: Vec<Option<usize>>, me: Option<NodeId>) -> Self {
+        Self { map, bays, me, number: 0 }
+    }
+
+    pub fn known(&self) -> Option<&Arc<Map>> {
+        match &self.map {
+            MapView::Known(map) => Some(map),
+            _ => None,
+        }
+    }
 }
 
 pub(super) enum Envelope {
@@ -64,6 +84,7 @@ pub(crate) struct Router {
     last_ticket: Cell<u64>,
     /// Used on the coordinator's core.
     pub inbox: Inbox,
+    pub peers: Peers,
 }
 
 /// Runs `work` in a task of its own, so that it finishes even if the caller gives up.
@@ -81,6 +102,7 @@ impl Router {
             members: RefCell::default(),
             bays: RefCell::default(),
             load: Cell::new((now(), 0, false)),
+            peers: Peers::new(node.0.cluster, node.0.settings.peering.as_ref()),
             node,
             core,
             view: RefCell::default(),
@@ -97,6 +119,10 @@ impl Router {
 
     pub fn settings(&self) -> &Settings {
         &self.node.0.settings
+    }
+
+    pub fn leases(&self) -> &Leases {
+        &self.node.0.leases
     }
 
     pub(super) fn is_coordinators(&self) -> bool {
@@ -129,13 +155,66 @@ impl Router {
         self.view_changed.notified()
     }
 
+    pub fn view(&self) -> Arc<View> {
+        self.view.borrow().clone()
+    }
+
+    pub fn known_map(&self) -> Result<Arc<Map>, Fault> {
+        self.view.borrow().known().cloned().ok_or(Fault::NotServing)
+    }
+
+    /// Spares the path of each request a count that all cores share.
+    pub fn with_view<T>(&self, read: impl FnOnce(&View) -> T) -> T {
+        read(&self.view.borrow())
+    }
+
+    /// Whether no other core has a later map than this one.
+    pub fn has_latest_view(&self) -> bool {
+        self.node.0.latest_view.load(SeqCst) == self.view.borrow().number
+    }
+
+    pub fn is_warden(&self) -> bool {
+        self.with_view(|view| {
+            view.me.is_some() && view.known().and_then(|map| map.warden()) == view.me
+        })
+    }
+
+    /// The map, once it has at least this version.
+    pub async fn map_from(&self, version: Stamp) -> Result<Arc<Map>, Fault> {
+        let arrival = async {
+            loop {
+                match self.known_map() {
+                    Ok(map) if map.version >= version => return map,
+                    _ => self.changed().await,
+                }
+            }
+        };
+        timeout(MAP_WAIT_MAX, arrival).await.map_err(|_| Fault::NotServing)
+    }
+
+    pub fn count_load(&self) {
+        // Only this core writes it.
+        let calls = &self.node.0.load[self.core];
+        calls.store(calls.load(Relaxed) + 1, Relaxed);
+    }
+
+    pub fn bay_of(&self, drive: DriveId) -> Option<usize> {
+        self.view.borrow().bays.get(drive.0 as usize).copied().flatten()
+    }
+
     pub async fn call(&self, drive: DriveId, call: Call) -> Result<Answer, Fault> {
-        let bay = self.view.borrow().bays.get(drive.0 as usize).copied().flatten();
-        self.call_bay(bay.ok_or(Fault::NotServing)?, call).await
+        match self.bay_of(drive) {
+            Some(bay) => self.call_bay(bay, call).await,
+            None => Box::pin(self.peers.call(self.view(), drive, call)).await,
+        }
     }
 
     pub async fn request(&self, drive: DriveId, request: Request) -> Result<Response, Fault> {
-        match self.call(drive, Call::Client(request)).await? {
+        self.response(drive, Call::Client(request)).await
+    }
+
+    pub async fn response(&self, drive: DriveId, call: Call) -> Result<Response, Fault> {
+        match self.call(drive, call).await? {
             Answer::Client(response) => Ok(response),
             _ => Err(Fault::Interrupted),
         }
@@ -148,7 +227,10 @@ impl Router {
         }
         // A fragment's reader may give up, but the read must go on counting against the drive.
         let only_reads = call.is_upkeep()
-            || matches!(call, Call::Client(Request::Get { .. }) | Call::Scan { .. });
+            || matches!(
+                call,
+                Call::Client(Request::Get { .. }) | Call::Scan { .. } | Call::List { .. }
+            );
         let answer = self.answer(bay, call);
         if only_reads { answer.await } else { to_the_end(answer).await }
     }
@@ -162,8 +244,9 @@ impl Router {
     }
 
     pub async fn publish(&self, view: View) {
-        let view = Arc::new(view);
-        self.board().note_map(view.map.clone());
+        let view =
+            Arc::new(View { number: self.node.0.latest_view.fetch_add(1, SeqCst) + 1, ..view });
+        self.board().note_map(view.map.clone(), view.me);
         self.adopt(view.clone());
         for core in (0..self.node.0.mailboxes.len()).filter(|core| *core != self.core) {
             self.post(core, Envelope::View(view.clone())).await;
@@ -263,6 +346,7 @@ impl Router {
     }
 
     fn adopt(&self, view: Arc<View>) {
+        view.known().into_iter().for_each(|map| self.peers.hang_up_on_the_absent(map));
         self.view.replace(view);
         self.view_changed.notify_waiters();
     }
@@ -282,9 +366,7 @@ impl Transport for Router {
         drive: DriveId,
         request: Request,
     ) -> LocalBoxFuture<'_, Result<Response, Fault>> {
-        // Only this core writes it.
-        let calls = &self.node.0.load[self.core];
-        calls.store(calls.load(Relaxed) + 1, Relaxed);
+        self.count_load();
         Box::pin(self.request(drive, request))
     }
 }

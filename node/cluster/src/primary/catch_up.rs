@@ -21,12 +21,10 @@ pub(super) async fn run(member: Rc<Member>, term: Rc<Term>, learner: DriveId) ->
     let _turn = turns.acquire().await;
 
     // From here on each batch goes to the learner; each earlier one is in the primary's index.
-    let (digest, _) = term.join(&member, learner).await?;
+    let digest = term.join(&member, learner).await?.digest;
     term.learner.set(Some(learner));
     term.drain().await;
-    if digest
-        == member.store.digest(tables::records(term.span.group.pool), term.span.hashes.clone())
-    {
+    if digest == member.store.digest(tables::records(term.span.group.pool), term.span.hashes()) {
         return Ok(());
     }
     let comparison = Comparison::new(&member, &term, vec![term.primary, learner]);
@@ -40,7 +38,7 @@ pub(super) async fn run(member: Rc<Member>, term: Rc<Term>, learner: DriveId) ->
 
 /// Call once the term has ended and drained. On success the learner may join the in-sync set.
 pub(super) async fn finish(member: &Member, term: &Term, learner: DriveId) -> Result<(), Fault> {
-    if term.learner.get() != Some(learner) {
+    if term.learner.get() != Some(learner) || term.has_stragglers.get() {
         return Err(Fault::Interrupted);
     }
     // Replaces its own set, which may have requests that the group never applied.

@@ -10,6 +10,7 @@ use scree_codec::checksum;
 use scree_protocol::{ChunkRun, Epoch, Stamp};
 use scree_store::{Item, SlotRef, Store};
 
+use super::Term;
 use crate::member::tables::RECORDS;
 
 const CLAIM: [u8; 2] = [0, 1];
@@ -87,14 +88,16 @@ fn fence_key(hashes: &RangeInclusive<u64>) -> Vec<u8> {
     [&FENCE[..], &hashes.start().to_be_bytes()].concat()
 }
 
-pub(super) fn fence(store: &Store, hashes: &RangeInclusive<u64>) -> Stamp {
+pub(super) fn fence(store: &Store, term: &Term) -> Stamp {
     let decode = |mut summary: Bytes| {
         Some(Stamp {
             epoch: Epoch(summary.try_get_u32_le().ok()?),
             sequence: summary.try_get_u64_le().ok()?,
         })
     };
-    store.get(RECORDS, &fence_key(hashes)).and_then(|slot| decode(slot.summary)).unwrap_or_default()
+    let own =
+        store.get(RECORDS, &fence_key(&term.span.hashes())).and_then(|slot| decode(slot.summary));
+    own.unwrap_or_default().max(term.fence_min)
 }
 
 pub(super) fn fence_item(hashes: &RangeInclusive<u64>, at: Stamp) -> Item {

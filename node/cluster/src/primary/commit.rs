@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 
 use bytes::Bytes;
 use futures_util::future::{join_all, join3};
-use scree_io::now;
+use scree_io::{now, spawn};
 use scree_protocol::{
     Attempt, Batch, Change, ChunkRun, DriveId, Expect, Fault, PoolId, Record, RequestId, Response,
     Stamp, key,
@@ -15,6 +15,9 @@ use scree_store::{Entry, Item, Label, Slot, Table, Urgency};
 use super::{Term, claims};
 use crate::call::{Answer, Call};
 use crate::member::{Member, requests, tables, write_fault};
+use crate::node::settings::Bug;
+
+const OVERTAKEN_MAX: usize = 1 << 16;
 
 /// By key: the new record, or `None` for a deletion.
 type Outcome = BTreeMap<Vec<u8>, Option<Record>>;
@@ -36,6 +39,7 @@ impl Member {
         if !term.writable {
             return Err(Fault::NotServing);
         }
+        term.admit(id, attempt)?;
         let replica = self.replica_in(term.span.group, term.epoch)?;
         if let Some(stamp) = replica.requests.borrow().outcome(id, attempt)? {
             return Ok(Response::Committed(stamp));
@@ -86,7 +90,7 @@ impl Member {
                 let is_new = || {
                     let is_being_written =
                         self.leadership.leases.borrow().covers(owner, run.id, true);
-                    run.opened >= claims::fence(&self.store, &term.span.hashes)
+                    run.opened >= claims::fence(&self.store, term)
                         && (is_being_written || !claims::was_claimed(&self.store, owner, run.id))
                 };
                 if !claims::is_claimed(&self.store, owner, run.id) && !is_new() {
@@ -154,6 +158,21 @@ fn not_sent(fault: Fault) -> Fault {
 }
 
 impl Term {
+    /// Refuses an attempt whose client has stopped waiting for it, and may have been told otherwise.
+    fn admit(&self, id: RequestId, attempt: Attempt) -> Result<(), Fault> {
+        let (mut overtaken, request) = (self.overtaken.borrow_mut(), (id.client, id.number));
+        if attempt.epoch != self.epoch
+            || overtaken.get(&request).is_some_and(|count| attempt.unsure < *count)
+        {
+            return Err(Fault::StaleEpoch);
+        }
+        overtaken.extend((attempt.unsure > 0).then_some((request, attempt.unsure)));
+        if overtaken.len() > OVERTAKEN_MAX {
+            self.end();
+        }
+        self.check()
+    }
+
     /// The caller holds the locator's lock, and polls this to its end.
     pub async fn replicate(
         &self,
@@ -170,8 +189,15 @@ impl Term {
         if !entry.fits_any_drive() {
             return Err(Fault::TooLarge);
         }
+        let replica = member.replica_in(group, self.epoch)?;
+        let _writing = replica.writing(self.epoch).await?;
+        let awaited = if member.router.settings().has(Bug::EarlyAcknowledgement) {
+            self.post(member, &entry)
+        } else {
+            &self.backups
+        };
         let to_backups =
-            self.backups.iter().map(|backup| self.send(member, *backup, &entry, Urgency::Vital));
+            awaited.iter().map(|backup| self.send(member, *backup, &entry, Urgency::Vital));
         let to_learner = async {
             if let Some(learner) = self.learner.get()
                 && self.send(member, learner, &entry, Urgency::NewData).await.is_err()
@@ -179,7 +205,7 @@ impl Term {
                 self.learner.set(None);
             }
         };
-        let own = member.stage(group, self.epoch, &entry, Urgency::Vital);
+        let own = member.stage(&replica, &entry, Urgency::Vital);
         let (sent, (), staged) = join3(join_all(to_backups), to_learner, own).await;
         let everywhere = staged.is_ok() && sent.iter().all(Result::is_ok);
         if !everywhere {
@@ -190,6 +216,19 @@ impl Term {
         if everywhere { Ok(stamp) } else { Err(Fault::Interrupted) }
     }
 
+    /// The planted bug: it leaves no backup to wait for.
+    fn post(&self, member: &Member, entry: &Entry) -> &[DriveId] {
+        for &backup in &self.backups {
+            let (router, call) = (member.router.clone(), self.apply(entry, Urgency::Vital));
+            spawn(async move { drop(router.call(backup, call).await) });
+        }
+        &[]
+    }
+
+    fn apply(&self, entry: &Entry, urgency: Urgency) -> Call {
+        Call::Apply { group: self.span.group, epoch: self.epoch, entry: entry.clone(), urgency }
+    }
+
     pub async fn send(
         &self,
         member: &Member,
@@ -197,13 +236,9 @@ impl Term {
         entry: &Entry,
         urgency: Urgency,
     ) -> Result<(), Fault> {
-        let call = Call::Apply {
-            group: self.span.group,
-            epoch: self.epoch,
-            entry: entry.clone(),
-            urgency,
-        };
-        let answer = member.router.call(drive, call).await?;
+        let answer = member.router.call(drive, self.apply(entry, urgency)).await;
+        self.has_stragglers.update(|any| any || matches!(answer, Err(Fault::Interrupted)));
+        let answer = answer?;
         let mut roomy = member.leadership.roomy_peers.borrow_mut();
         if matches!(answer, Answer::Flag(true)) {
             roomy.insert(drive)

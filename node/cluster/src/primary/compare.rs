@@ -89,7 +89,7 @@ impl<'a> Comparison<'a> {
     async fn refill(&mut self) -> Result<(), Fault> {
         for cursor in &mut self.cursors {
             while let Some(from) = cursor.next_page.take_if(|_| cursor.page.is_empty()) {
-                let call = Call::Scan { span: self.term.span.clone(), from };
+                let call = Call::Scan { span: self.term.span, from };
                 let Answer::Versions { versions, next } =
                     self.member.router.call(cursor.drive, call).await?
                 else {

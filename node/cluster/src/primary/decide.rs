@@ -77,8 +77,9 @@ pub(super) enum Remedy {
 
 pub(super) fn remedy(primary: Option<&Version>, learner: Option<&Version>) -> Remedy {
     match (primary, learner) {
-        (None, Some(theirs)) if theirs.live => Remedy::Restamp,
-        (None, _) => Remedy::Nothing,
+        // A tombstone too: a merge would spread it, and count its request as applied.
+        (None, Some(_)) => Remedy::Restamp,
+        (None, None) => Remedy::Nothing,
         (Some(ours), Some(theirs)) if theirs.stamp > ours.stamp => Remedy::Restamp,
         (Some(ours), Some(theirs)) if theirs.stamp == ours.stamp => Remedy::Nothing,
         (Some(_), _) => Remedy::Copy,
@@ -88,6 +89,14 @@ pub(super) fn remedy(primary: Option<&Version>, learner: Option<&Version>) -> Re
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_learner_keeps_nothing_that_the_primary_lacks() {
+        for live in [true, false] {
+            let theirs = Version { stamp: Default::default(), hash: 0, live, summary: "".into() };
+            assert_eq!(remedy(None, Some(&theirs)), Remedy::Restamp);
+        }
+    }
 
     #[test]
     fn a_group_forms_only_on_evidence() {

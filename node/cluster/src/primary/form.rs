@@ -1,35 +1,48 @@
 //! Starting a term: claim an epoch, fence the members, and make them equal.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
+
+use std::time::Instant;
 
 use futures_util::future::try_join_all;
-use scree_io::now;
-use scree_protocol::{DriveId, Fault, GroupId, MapView};
+use scree_io::{now, sleep};
+use scree_protocol::{DriveId, Epoch, Fault, GroupId, Lease, NodeId, Stamp};
 use tokio::sync::{Notify, RwLock};
 
 use super::{Term, decide, merge};
-use crate::call::{Answer, Call, Proposal, Span};
+use crate::call::{Answer, Call, Joined, Proposal, Span};
 use crate::member::Member;
 use crate::member::requests::Requests;
+use crate::node::settings::Bug;
+use crate::peers::lease;
+use crate::peers::wire::{Query, Reply};
 
-/// `recruit` is a drive that has everything the last term acknowledged.
+/// What a term leaves to the next, if no other comes between them.
+pub(super) struct Legacy {
+    pub epoch: Epoch,
+    pub frees_from: Instant,
+    /// A drive that has everything the term acknowledged.
+    pub recruit: Option<DriveId>,
+}
+
 pub(super) async fn form(
     member: &Member,
     id: GroupId,
-    recruit: Option<DriveId>,
+    legacy: Option<Legacy>,
 ) -> Result<Term, Fault> {
-    let router = &member.router;
-    let MapView::Known(map) = router.map_view() else { return Err(Fault::NotServing) };
+    let (router, map) = (&member.router, member.router.known_map()?);
     let (Some(me), Some(pool), Some(group)) =
         (map.drive_with(member.uuid), map.pool(id.pool), map.group(id))
     else {
         return Err(Fault::NotServing);
     };
-    let span = Span { group: id, hashes: pool.hashes_of(id.index) };
-
+    let (span, legacy) = (Span::of(&map, id), legacy.filter(|legacy| legacy.epoch == group.epoch));
+    let recruit =
+        legacy.as_ref().and_then(|legacy| legacy.recruit).filter(|drive| map.is_up(*drive));
     let present: Vec<_> = group.in_sync.iter().copied().filter(|drive| map.is_up(*drive)).collect();
     let standings = try_join_all(present.iter().map(async |drive| {
-        match router.call(*drive, Call::Inspect(span.clone())).await? {
+        match router.call(*drive, Call::Inspect(span)).await? {
             Answer::Standing(standing) => Ok(standing),
             _ => Err(Fault::Interrupted),
         }
@@ -52,23 +65,37 @@ pub(super) async fn form(
         primary: me,
     };
     router.propose(claim).await?;
-    let term = Term {
+    let grantors = in_sync
+        .iter()
+        .map(|drive| map.drive(*drive).node)
+        .filter(|node| *node != map.drive(me).node);
+    let mut term = Term {
         span,
         epoch,
         primary: me,
         backups: in_sync.iter().copied().filter(|drive| *drive != me).collect(),
-        writable: in_sync.len() >= pool.copies_min(),
+        grantors: BTreeSet::from_iter(grantors).into_iter().collect(),
+        openings: in_sync.iter().map(|drive| (*drive, map.drive(*drive).opening)).collect(),
+        fence_min: Stamp { epoch: map.split_epoch, sequence: 0 },
+        writable: map.may_acknowledge(&in_sync),
         learner: Cell::new(None),
+        has_stragglers: Cell::new(false),
+        overtaken: RefCell::default(),
         last_sequence: Cell::new(0),
         frees_from: now(),
         batches: RwLock::new(()),
         ended: Cell::new(false),
         ending: Notify::new(),
     };
-
     let joined = try_join_all(in_sync.iter().map(|drive| term.join(member, *drive))).await?;
-    let equal = joined.iter().all(|(digest, _)| *digest == joined[0].0);
-    let mut remembered = joined.into_iter().filter_map(|(_, requests)| requests);
+    if map.shared && !router.settings().has(Bug::NoLeaseWait) {
+        outlast_predecessor(member, &joined).await?;
+    }
+    if !term.writable {
+        await_witness(member, me).await?;
+    }
+    let equal = joined.iter().all(|theirs| theirs.digest == joined[0].digest);
+    let mut remembered = joined.into_iter().filter_map(|theirs| Some(theirs.memory?.requests));
     let mut requests = remembered.next().unwrap_or(Requests::lost_until(group.epoch));
     remembered.for_each(|theirs| requests.merge(theirs));
     if !equal {
@@ -77,19 +104,60 @@ pub(super) async fn form(
     requests.forget_idle(term.epoch);
     try_join_all(in_sync.iter().map(|drive| term.activate(member, *drive, requests.clone())))
         .await?;
+    // On a single machine, leases on chunks are held by its own clients: there are none at first.
+    if map.shared || router.board().has_served(id) {
+        term.frees_from = legacy.map_or(now() + Lease::TERM, |legacy| legacy.frees_from);
+    }
     Ok(term)
 }
 
+/// Returns once the last primary has stopped reading. It needs a lease from every member, so the
+/// first to end will do.
+async fn outlast_predecessor(member: &Member, joined: &[Joined]) -> Result<(), Fault> {
+    let leases = joined.iter().filter_map(|theirs| Some(theirs.memory.as_ref()?.lease));
+    let Some((primary, left)) = leases.min_by_key(|(_, left)| *left) else {
+        sleep(lease::TERM).await;
+        return Ok(());
+    };
+    let (router, map) = (&member.router, member.router.known_map()?);
+    let deposed = async {
+        let node = map.drives.get(primary.0 as usize)?.node;
+        router.peers.query(&map, node, Query::Depose(map.version), left).await
+    };
+    let ends = now() + left;
+    if !left.is_zero() && !matches!(deposed.await, Some(Reply::Deposed(true))) {
+        sleep(ends.saturating_duration_since(now())).await;
+    }
+    Ok(())
+}
+
+/// Members in one unit need no lease from outside it. So another unit must have the map first, or
+/// one that is restored without them could give the group to others while they still read.
+async fn await_witness(member: &Member, me: DriveId) -> Result<(), Fault> {
+    let (map, began) = (member.router.known_map()?, now());
+    let own = map.drive(me).node;
+    let is_outside = |node: &NodeId| map.unit_of_node(*node) != map.unit_of_node(own);
+    while now() - began < lease::TERM {
+        let hearing = member.router.board().hearing();
+        let outside = || hearing.up(&map).filter(is_outside);
+        let has_map = |node| hearing.beat(node).is_some_and(|beat| beat.version >= map.version);
+        if outside().count() == 0 || outside().any(has_map) {
+            return Ok(());
+        }
+        sleep(lease::TERM / 50).await;
+    }
+    Err(Fault::NotServing)
+}
+
 impl Term {
-    /// Gives the drive's digest of the group, and the requests it remembers.
-    pub async fn join(
-        &self,
-        member: &Member,
-        drive: DriveId,
-    ) -> Result<(u64, Option<Requests>), Fault> {
-        let call = Call::Join { span: self.span.clone(), epoch: self.epoch };
-        match member.router.call(drive, call).await? {
-            Answer::Joined { digest, requests } => Ok((digest, requests)),
+    pub async fn join(&self, member: &Member, drive: DriveId) -> Result<Joined, Fault> {
+        let map_version = member.router.known_map()?.version;
+        match member
+            .router
+            .call(drive, Call::Join { span: self.span, epoch: self.epoch, map_version })
+            .await?
+        {
+            Answer::Joined(joined) => Ok(joined),
             _ => Err(Fault::Interrupted),
         }
     }
@@ -100,7 +168,7 @@ impl Term {
         drive: DriveId,
         requests: Requests,
     ) -> Result<(), Fault> {
-        let (span, epoch, in_sync) = (self.span.clone(), self.epoch, self.members());
+        let (span, epoch, in_sync) = (self.span, self.epoch, self.members());
         member
             .router
             .call(drive, Call::Activate { span, epoch, in_sync, requests, equal: true })

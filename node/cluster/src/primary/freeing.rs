@@ -94,10 +94,19 @@ impl Member {
         Ok(Response::Stored)
     }
 
-    pub fn release(&self, lease: &Lease, astray: bool) -> Result<Response, Fault> {
+    pub fn confirm_listed(&self, owner: u64, run: u128) -> Result<Response, Fault> {
+        self.term_for(PoolId::DEFAULT, owner)?;
+        claims::is_claimed(&self.store, owner, run)
+            .then_some(Response::Stored)
+            .ok_or(Fault::Expired)
+    }
+
+    pub fn release(&self, lease: &Lease, placement: Option<u64>) -> Result<Response, Fault> {
         self.term_for(PoolId::DEFAULT, lease.owner)?;
         self.leadership.leases.borrow_mut().release(lease);
         if lease.writing {
+            let astray =
+                placement.is_none() || placement != self.router.known_map()?.settled_placement();
             self.after_writing(lease, astray);
         }
         Ok(Response::Stored)
@@ -138,7 +147,9 @@ impl Member {
         }
         // A batch that was admitted before the fence may be about to claim it.
         let _lock = self.leadership.lock(owner).await;
-        term.check()?;
+        if !self.serves(&term) {
+            return Err(Fault::NotServing);
+        }
         Ok(if claims::is_claimed(&self.store, owner, run.id) {
             Verdict::Alive
         } else if leases.borrow().covers(owner, run.id, false) {
@@ -150,10 +161,10 @@ impl Member {
 
     /// Raises the group's fence above the run, unless an older one is still being written.
     async fn fence_off(self: Rc<Self>, term: Rc<Term>, run: ChunkRun) -> Result<bool, Fault> {
-        let hashes = &term.span.hashes;
+        let hashes = &term.span.hashes();
         let _lock = self.leadership.lock(*hashes.start()).await;
         term.check()?;
-        if run.opened < claims::fence(&self.store, hashes) {
+        if run.opened < claims::fence(&self.store, &term) {
             return Ok(true);
         }
         let fence =

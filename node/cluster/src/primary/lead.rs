@@ -7,16 +7,18 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{Either, select};
-use scree_io::{Class, Task, now, sleep, timeout};
-use scree_protocol::{DriveId, Epoch, GroupId, Lease, MapView};
+use scree_io::{Class, Task, sleep, timeout};
+use scree_protocol::{DriveId, Epoch, GroupId, Map, MapView};
 
 use super::decide::{self, Step};
-use super::{Term, catch_up, form};
+use super::form::{self, Legacy};
+use super::{Term, catch_up};
 use crate::call::Proposal;
 use crate::member::Member;
 
 const BACKOFF_MIN: Duration = Duration::from_millis(5);
 const BACKOFF_MAX: Duration = Duration::from_secs(2);
+const ETCD_LOOK_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Keeps a task running for each group that the map gives this member to lead.
 pub(crate) async fn lead_groups(member: Rc<Member>) {
@@ -34,32 +36,52 @@ pub(crate) async fn lead_groups(member: Rc<Member>) {
 
 impl Member {
     fn leads(&self, id: GroupId) -> bool {
-        let MapView::Known(map) = self.router.map_view() else { return false };
-        let leader = map.group(id).and_then(|group| decide::leader(&map, group));
-        leader.is_some() && leader == map.drive_with(self.uuid)
+        self.router.with_view(|view| {
+            let leader = |map: &Map| {
+                Some(map.drive(decide::leader(map, map.group(id)?)?))
+                    .map(|it| (it.uuid, it.opening))
+            };
+            view.known().and_then(|map| leader(map)) == Some((self.uuid, self.opening))
+        })
     }
 }
 
 async fn lead(member: Rc<Member>, id: GroupId) {
-    let (mut recruit, mut backoff) = (None, BACKOFF_MIN);
-    // Leases are held by this node's own clients, so there are none before the group first serves.
-    let mut frees_from = (!member.router.board().has_served(id)).then(now);
+    let (router, mut legacy, mut backoff) = (&member.router, None, BACKOFF_MIN);
+    let members = || {
+        let map = router.known_map().ok()?;
+        let state = |drive: &DriveId| (*drive, map.drive(*drive).up, map.drive(*drive).opening);
+        Some(Vec::from_iter(map.group(id)?.in_sync.iter().map(state)))
+    };
     while member.leads(id) {
-        match form::form(&member, id, recruit.take()).await {
-            Ok(mut term) => {
-                term.frees_from = *frees_from.get_or_insert(now() + Lease::TERM);
+        let before = members();
+        match form::form(&member, id, legacy.take()).await {
+            Ok(term) => {
+                let (epoch, frees_from) = (term.epoch, term.frees_from);
                 backoff = BACKOFF_MIN;
-                recruit = serve(&member, Rc::new(term)).await;
+                legacy = Some(Legacy {
+                    epoch,
+                    frees_from,
+                    recruit: serve(&member, Rc::new(term)).await,
+                });
             }
             Err(fault) => {
-                // One failure is usual while the map is changing.
+                // A few failures are usual while the map is changing.
                 if backoff == BACKOFF_MAX {
-                    member.router.board().note_stuck(id, fault);
+                    router.board().note_stuck(id, fault);
                 }
-                sleep(backoff).await;
+                let change = async {
+                    while members() == before {
+                        router.changed().await;
+                    }
+                };
+                let _ = timeout(backoff, change).await;
                 backoff = (backoff * 2).min(BACKOFF_MAX);
             }
         }
+    }
+    if router.settings().peering.is_some() && router.board().is_stuck(id) {
+        router.board().forget_group(id);
     }
 }
 
@@ -68,7 +90,20 @@ async fn serve(member: &Rc<Member>, term: Rc<Term>) -> Option<DriveId> {
     let group = term.span.group;
     member.leadership.terms.borrow_mut().insert(group, term.clone());
     member.router.board().note_group(group, Ok(()));
-    let step = match select(pin!(disturbance(member, &term)), pin!(improve(member, &term))).await {
+    let improvement = async {
+        loop {
+            let step = improve(member, &term).await;
+            // Without etcd no other term could follow this one.
+            if member.router.board().can_change_map() {
+                return step;
+            }
+            term.learner.set(None);
+            while !member.router.board().can_change_map() {
+                sleep(ETCD_LOOK_INTERVAL).await;
+            }
+        }
+    };
+    let step = match select(pin!(disturbance(member, &term)), pin!(improvement)).await {
         Either::Left(_) => Step::Stay,
         Either::Right((step, _)) => step,
     };
@@ -104,10 +139,12 @@ async fn disturbance(member: &Member, term: &Term) {
     let holds = || {
         let MapView::Known(map) = member.router.map_view() else { return false };
         map.group(term.span.group).is_some_and(|group| {
-            let copies_min = map.pools[0].copies_min();
             group.epoch == term.epoch
-                && term.writable == (group.in_sync.len() >= copies_min)
-                && group.in_sync.iter().all(|drive| map.is_up(*drive))
+                && term.writable == map.may_acknowledge(&group.in_sync)
+                && term
+                    .openings
+                    .iter()
+                    .all(|(id, opening)| map.is_up(*id) && map.drive(*id).opening == *opening)
         })
     };
     while !term.ended.get() && holds() {
@@ -128,6 +165,7 @@ async fn improve(member: &Rc<Member>, term: &Rc<Term>) -> Step {
         match step {
             Step::Stay => member.router.changed().await,
             Step::Settle(_) => return step,
+            Step::CatchUp(_) if term.has_stragglers.get() => return Step::Stay,
             Step::CatchUp(learner) => {
                 let class = if term.writable { Class::Repair } else { Class::Foreground };
                 match Task::spawn_in(class, catch_up::run(member.clone(), term.clone(), learner))

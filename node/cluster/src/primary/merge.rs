@@ -30,7 +30,7 @@ pub(super) async fn run(
     // After a crash the last few batches are all that differs, which saves a scan of every index.
     merge.spread_all(merge.recent_differences().await?).await?;
     let joined = try_join_all(members.iter().map(|drive| term.join(member, *drive))).await?;
-    if joined.iter().any(|(digest, _)| *digest != joined[0].0) {
+    if joined.iter().any(|theirs| theirs.digest != joined[0].digest) {
         let (mut comparison, mut differences) =
             (Comparison::new(member, term, members), Vec::new());
         while let Some(difference) = comparison.next().await? {
@@ -51,9 +51,9 @@ struct Merge<'a> {
 
 impl Merge<'_> {
     async fn recent_differences(&self) -> Result<Vec<Difference>, Fault> {
-        let (router, span, mut keys) = (&self.member.router, &self.term.span, BTreeSet::new());
+        let (router, span, mut keys) = (&self.member.router, self.term.span, BTreeSet::new());
         for drive in self.term.members() {
-            let Answer::Keys(recent) = router.call(drive, Call::Recent(span.clone())).await? else {
+            let Answer::Keys(recent) = router.call(drive, Call::Recent(span)).await? else {
                 return Err(Fault::Interrupted);
             };
             keys.extend(recent);
@@ -119,10 +119,9 @@ impl Merge<'_> {
         mut keys: Vec<(&Difference, Option<Item>)>,
     ) -> Result<(), Fault> {
         // If this term fails too, no member may still remember the batch as applied.
-        let (span, epoch, members) = (&self.term.span, self.term.epoch, self.term.members());
+        let (span, epoch, members) = (self.term.span, self.term.epoch, self.term.members());
         for drive in &members {
-            let (span, in_sync, requests) =
-                (span.clone(), members.clone(), Requests::lost_until(epoch));
+            let (in_sync, requests) = (members.clone(), Requests::lost_until(epoch));
             self.member
                 .router
                 .call(*drive, Call::Activate { span, epoch, in_sync, requests, equal: false })

@@ -23,7 +23,7 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use rustc_hash::{FxHashMap, FxHashSet};
-use scree_protocol::{DriveId, Epoch, Fault, GroupId, MapView, PoolId, Stamp};
+use scree_protocol::{DriveId, Epoch, Fault, GroupId, MapView, NodeId, PoolId, Stamp};
 
 use tokio::sync::{Mutex, MutexGuard, Notify, RwLock, Semaphore};
 
@@ -78,10 +78,20 @@ struct Term {
     epoch: Epoch,
     primary: DriveId,
     backups: Vec<DriveId>,
+    /// The other nodes that have a backup. It reads only while it has a lease from each.
+    grantors: Vec<NodeId>,
+    /// Of its members, as the map had them. A drive that is opened anew has to be compared again.
+    openings: Vec<(DriveId, u32)>,
+    /// Runs that were opened before the group was split have no fence but this.
+    fence_min: Stamp,
     /// One more failure would not lose what is acknowledged now.
     writable: bool,
     /// A drive that is catching up. It gets new batches, but they do not depend on it.
     learner: Cell<Option<DriveId>>,
+    /// Something that was sent to a learner may still arrive, and only a new epoch shuts it out.
+    has_stragglers: Cell<bool>,
+    /// By client and request: how many of its attempts may still arrive, and must then be refused.
+    overtaken: RefCell<FxHashMap<(u64, u64), u32>>,
     last_sequence: Cell<u64>,
     /// By then, the leases that an earlier primary granted have been renewed or have run out.
     frees_from: Instant,
@@ -120,11 +130,29 @@ impl Term {
 impl Member {
     fn term(&self, group: GroupId) -> Result<Rc<Term>, Fault> {
         let term = self.leadership.terms.borrow().get(&group).cloned();
-        term.filter(|term| !term.ended.get() && !self.store.is_retired()).ok_or(Fault::NotServing)
+        term.filter(|term| self.serves(term)).ok_or(Fault::NotServing)
+    }
+
+    /// Whether no other drive can have served the group since the term began.
+    fn serves(&self, term: &Term) -> bool {
+        let router = &self.router;
+        let is_current = || {
+            router.with_view(|view| {
+                view.known()
+                    .and_then(|map| map.group(term.span.group))
+                    .is_some_and(|group| group.epoch == term.epoch)
+            })
+        };
+        // The leases first: each is of use only with the map that the node had when it came.
+        let is_leased =
+            || router.leases().holds(&term.grantors) && router.has_latest_view() && is_current();
+        !term.ended.get()
+            && !self.store.is_retired()
+            && (router.settings().peering.is_none() || is_leased())
     }
 
     pub fn served_hashes(&self, group: GroupId) -> Result<RangeInclusive<u64>, Fault> {
-        Ok(self.term(group)?.span.hashes.clone())
+        Ok(self.term(group)?.span.hashes())
     }
 
     pub fn confirm_settled(&self, id: GroupId, epoch: Epoch) -> Result<(), Fault> {
@@ -140,7 +168,10 @@ impl Member {
     }
 
     fn term_for(&self, pool: PoolId, hash: u64) -> Result<Rc<Term>, Fault> {
-        let MapView::Known(map) = self.router.map_view() else { return Err(Fault::NotServing) };
-        self.term(map.group_of(pool, hash).ok_or(Fault::NotServing)?)
+        self.term(
+            self.router
+                .with_view(|view| view.known()?.group_of(pool, hash))
+                .ok_or(Fault::NotServing)?,
+        )
     }
 }

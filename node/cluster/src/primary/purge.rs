@@ -8,7 +8,7 @@ use futures_util::future::try_join_all;
 use scree_io::yield_now;
 use scree_protocol::{Epoch, Fault, GroupId, MapView, PoolId, Stamp};
 
-use crate::call::{Answer, Call};
+use crate::call::{Answer, Call, Span};
 use crate::member::{Member, tables};
 
 const PAGE_STEPS_MAX: usize = 8192;
@@ -30,12 +30,12 @@ impl Member {
                 ControlFlow::Continue(())
             });
             for (index, tombstones) in bare {
-                let group = GroupId { pool: PoolId::DEFAULT, index };
-                if self.has_given_up(group) {
+                let span = Span::of(&map, GroupId { pool: PoolId::DEFAULT, index });
+                if self.has_given_up(span) {
                     tombstones.iter().for_each(|(key, _)| self.store.erase(tables::RECORDS, key));
                 } else {
                     // Tried again at the next turn.
-                    let _ = self.purge(group, tombstones).await;
+                    let _ = self.purge(span, tombstones).await;
                 }
             }
             yield_now().await;
@@ -44,10 +44,12 @@ impl Member {
 
     async fn purge(
         &self,
-        group: GroupId,
+        Span { group, bits }: Span,
         mut tombstones: Vec<(Bytes, Stamp)>,
     ) -> Result<(), Fault> {
-        let term = self.term(group)?;
+        let term = Some(self.term(group)?)
+            .filter(|term| term.span.bits == bits)
+            .ok_or(Fault::StaleEpoch)?;
         let epoch = term.epoch;
         for backup in &term.backups {
             let Answer::Tombstones(bare) =

@@ -1,12 +1,14 @@
 //! Reading and listing records. During a term the primary's index holds only what every in-sync
 //! member has, so neither waits for a batch in flight.
 
+use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use bytes::Bytes;
+use futures_util::future::try_join_all;
 use scree_protocol::{
-    DriveId, Fault, GroupId, Lease, LeaseId, ListQuery, Listed, MapView, Name, Page, PoolId,
-    Record, Response, Scope, Stamp, key,
+    DriveId, Fault, GroupId, Lease, LeaseId, ListQuery, Listed, Name, Page, PoolId, Record,
+    Response, Scope, Stamp, key,
 };
 use scree_store::{Item, Slot};
 
@@ -87,9 +89,39 @@ impl Member {
         Err(fault)
     }
 
-    pub fn list(&self, pool: PoolId, groups: &[u32], query: &ListQuery) -> Result<Response, Fault> {
-        let MapView::Known(map) = self.router.map_view() else { return Err(Fault::NotServing) };
-        let layout = map.pool(pool).ok_or(Fault::NotServing)?;
+    /// Asks each drive of this node for the groups that it leads.
+    pub async fn list_on_node(
+        &self,
+        pool: PoolId,
+        bits: u8,
+        groups: Vec<u32>,
+        query: ListQuery,
+    ) -> Result<Response, Fault> {
+        let (map, mut by_primary) = (self.router.known_map()?, BTreeMap::<_, Vec<_>>::new());
+        for index in groups {
+            let primary = map.group(GroupId { pool, index }).map(|group| group.primary);
+            let bay = primary
+                .filter(|_| pool == PoolId::DEFAULT)
+                .and_then(|drive| self.router.bay_of(drive));
+            by_primary.entry(bay.ok_or(Fault::NotServing)?).or_default().push(index);
+        }
+        let pages = by_primary.into_iter().map(async |(bay, groups)| {
+            match self
+                .router
+                .call_bay(bay, Call::List { bits, groups, query: query.clone() })
+                .await?
+            {
+                Answer::Client(Response::Page(page)) => Ok(page),
+                _ => Err(Fault::Interrupted),
+            }
+        });
+        Ok(Response::Page(Page::merge(try_join_all(pages).await?, query.limit)))
+    }
+
+    pub fn list(&self, bits: u8, groups: &[u32], query: &ListQuery) -> Result<Response, Fault> {
+        let (map, pool) = (self.router.known_map()?, PoolId::DEFAULT);
+        let layout =
+            map.pool(pool).filter(|pool| pool.group_bits == bits).ok_or(Fault::StaleEpoch)?;
         groups.iter().try_for_each(|&index| self.term(GroupId { pool, index }).map(drop))?;
         let bounds = Bounds::of(query);
         let (mut page, limit) = (Page::default(), query.limit.min(ListQuery::LIMIT_MAX));

@@ -27,7 +27,14 @@ pub(crate) async fn survey(
 ) -> Result<Vec<Found>, Fault> {
     let drives: Vec<_> = map.members().filter(|drive| map.is_up(*drive)).collect();
     let ask = |drive: &DriveId| {
-        router.call(*drive, Call::Survey { placement: map.placement, chunks: chunks.to_vec() })
+        router.call(
+            *drive,
+            Call::Survey {
+                map_version: map.version,
+                placement: map.placement,
+                chunks: chunks.to_vec(),
+            },
+        )
     };
     let mut found = vec![Found::new(); chunks.len()];
     for (drive, answer) in drives.iter().zip(try_join_all(drives.iter().map(ask)).await?) {
@@ -91,7 +98,7 @@ pub(crate) async fn carry_out(
                 >= data.len()
         });
     let added = additions.into_iter().map(|(&(drive, id), data)| {
-        router.call(drive, Call::Client(Request::PutFragment { id, provenance, data }))
+        router.call(drive, Call::Repair(Request::PutFragment { id, provenance, data }))
     });
     join_all(added).await.into_iter().try_for_each(|stored| stored.map(drop))?;
     let exchanged = (exchanges.into_iter())
@@ -144,7 +151,7 @@ impl Transport for Background<'_> {
     ) -> LocalBoxFuture<'_, Result<Response, Fault>> {
         match request {
             Request::Suspect(_) => Box::pin(std::future::ready(Ok(Response::Stored))),
-            request => Box::pin(self.0.request(drive, request)),
+            request => Box::pin(self.0.response(drive, Call::Repair(request))),
         }
     }
 }

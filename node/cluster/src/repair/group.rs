@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use futures_util::{StreamExt, stream};
 use scree_io::{now, yield_now};
 use scree_protocol::{ChunkId, Fault, GroupId, MapView, Provenance};
+use serde::{Deserialize, Serialize};
 
 use super::chunk::{self, Found};
 use super::plan::{Plan, crowded, plan};
@@ -17,7 +18,7 @@ const CHUNKS_AT_ONCE: usize = 2;
 pub(super) const GROUPS_AT_ONCE: usize = 4;
 
 /// Counts of chunks, as they were found.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Tally {
     pub degraded: u64,
     pub unreadable: u64,

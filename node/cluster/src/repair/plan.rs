@@ -58,7 +58,16 @@ pub(crate) fn plan(
         drives.len().min(positions.len()) as i8 - coding.k() as i8
     });
     let margin = margins.max().unwrap_or(-1).max(-1);
-    let degraded = map.pool(chunk.pool).is_none_or(|pool| margin < pool.coding.m() as i8);
+    let outlives_a_unit = |domain| {
+        codings.iter().any(|(coding, (drives, _))| {
+            drives.len()
+                - map.by_unit(drives.iter().copied(), domain).into_iter().max().unwrap_or(0)
+                >= coding.k()
+        })
+    };
+    let degraded = map.pool(chunk.pool).is_none_or(|pool| {
+        margin < pool.coding.m() as i8 || pool.coding.m() > 0 && !outlives_a_unit(pool.domain)
+    });
     let mut plan = Plan { margin, degraded, unfinished: true, ..Plan::default() };
     let Some(target) =
         map.group_of(chunk.pool, chunk.hash()).and_then(|group| map.target_layout(group))
@@ -99,22 +108,18 @@ pub(crate) fn plan(
 
 #[cfg(test)]
 mod tests {
-    use scree_protocol::{Drive, DriveClass, PoolId, Role};
+    use scree_protocol::{Drive, DriveClass, NodeEntry, NodeId, PoolId, Role};
+    use uuid::Uuid;
 
     use super::*;
 
     #[test]
     fn a_crowded_drive_holds_up_only_what_would_take_more_of_it() {
-        let drive = |n| Drive {
-            uuid: uuid::Uuid::from_u128(n),
-            weight: 1,
-            name: String::new(),
-            class: DriveClass::Ssd,
-            role: Role::Member,
-            up: true,
-        };
-        let mut map = Map { drives: (0..6).map(drive).collect(), ..Map::default() };
-        map.add_pool("default", "4+2".parse().unwrap(), None, 0).unwrap();
+        let drive =
+            |n| Drive::new(Uuid::from_u128(n), NodeId(0), 1, String::new(), DriveClass::Ssd);
+        let nodes = vec![NodeEntry::new(Uuid::nil(), String::new(), None)];
+        let mut map = Map { nodes, drives: (0..6).map(drive).collect(), ..Map::default() };
+        map.add_pool("default", "4+2".parse().unwrap(), None, None, 0).unwrap();
         let wanted = map.pools[0].groups[0].wanted.clone();
         let lost = &mut map.drives[wanted[5].0 as usize];
         (lost.role, lost.up) = (Role::Lost, false);

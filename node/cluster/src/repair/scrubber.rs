@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
-use scree_io::{now, sleep, wall_clock};
-use scree_protocol::{DriveId, Map, MapView};
+use scree_io::{now, sleep};
+use scree_protocol::{DriveId, Happening, Map};
 
 use crate::call::{Answer, Call};
+use crate::coordinator::millis_since_1970;
 use crate::node::router::Router;
 use crate::{ScrubReport, WorkKind};
 
@@ -20,7 +21,7 @@ const PAUSE_MIN: Duration = Duration::from_secs(10);
 const PAUSE_MAX: Duration = Duration::from_secs(86_400);
 
 pub(crate) fn seconds_since_1970() -> u64 {
-    wall_clock().duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_secs())
+    millis_since_1970() / 1000
 }
 
 pub(crate) async fn run(router: Rc<Router>) {
@@ -29,17 +30,17 @@ pub(crate) async fn run(router: Rc<Router>) {
     let mut pauses = BTreeMap::<DriveId, (Instant, Duration)>::new();
     loop {
         sleep(LOOK_INTERVAL).await;
-        let MapView::Known(map) = router.map_view() else { continue };
-        let overdue = seconds_since_1970().abs_diff(map.scrubbed_at)
+        let Some(map) = router.known_map().ok().filter(|_| router.is_warden()) else { continue };
+        let overdue = seconds_since_1970().abs_diff(map.scrubs.ended_at)
             >= router.settings().scrub_interval.as_secs();
-        let needs_scrub = |drive| board.needs_scrub(map.drive(drive).uuid);
+        let damaged = board.damaged();
         let asks = |drive| {
             board.has_started()
-                && needs_scrub(drive)
+                && damaged.contains(&map.drive(drive).uuid)
                 && pauses.get(&drive).is_none_or(|(until, _)| now() >= *until)
         };
         let (wish, mut drives) = (
-            board.scrub_wish(),
+            Some(map.scrubs.wished).filter(|wish| *wish > map.scrubs.answered),
             map.members().filter(|drive| map.is_up(*drive)).collect::<Vec<_>>(),
         );
         let whole =
@@ -50,29 +51,48 @@ pub(crate) async fn run(router: Rc<Router>) {
         }
         let began = now();
         let report = scrub(&router, &map, &drives, wish.is_some()).await;
-        if whole {
-            let at = seconds_since_1970();
-            // If the map cannot be saved, the scrub is only repeated early.
-            let _ = (router.inbox.edit(move |map| {
-                map.scrubbed_at = at;
-                Ok(())
-            }))
-            .await;
-        }
-        board.note_scrub(wish, report);
+        board.end_work(WorkKind::Scrub);
+        let Some(report) = report else { continue };
+        record(&router, report, whole, wish).await;
+        let damaged = board.damaged();
         let end_of = |pause: Duration| {
             now() + pause.min(router.settings().scrub_interval) + 10 * (now() - began)
         };
         schedule_paused_until = end_of(PAUSE_MIN);
         for drive in drives {
             let last = pauses.get(&drive).map_or(PAUSE_MIN, |(_, pause)| *pause);
-            let pause = if needs_scrub(drive) { PAUSE_MAX.min(2 * last) } else { PAUSE_MIN };
+            let pause = if damaged.contains(&map.drive(drive).uuid) {
+                PAUSE_MAX.min(2 * last)
+            } else {
+                PAUSE_MIN
+            };
             pauses.insert(drive, (end_of(pause), pause));
         }
     }
 }
 
-async fn scrub(router: &Router, map: &Map, drives: &[DriveId], on_request: bool) -> ScrubReport {
+async fn record(router: &Router, report: ScrubReport, whole: bool, wish: Option<u64>) {
+    let ScrubReport { checked_bytes, found, lost } = report;
+    tracing::info!(checked_bytes, found, lost, "scrub finished");
+    let edit = move |map: &mut Map| {
+        let scrubs = &mut map.scrubs;
+        scrubs.ended_at = if whole { seconds_since_1970() } else { scrubs.ended_at };
+        (scrubs.answered, scrubs.last) = (scrubs.answered.max(wish.unwrap_or(0)), Some(report));
+        map.note(Happening::Scrubbed { found, lost }, millis_since_1970());
+        Ok(())
+    };
+    while router.is_warden() && router.inbox.edit(edit).await.is_err() {
+        sleep(10 * LOOK_INTERVAL).await;
+    }
+}
+
+/// `None` if another node has become the warden.
+async fn scrub(
+    router: &Router,
+    map: &Map,
+    drives: &[DriveId],
+    on_request: bool,
+) -> Option<ScrubReport> {
     let board = router.board();
     let usages = board.usages();
     let total = drives
@@ -91,6 +111,7 @@ async fn scrub(router: &Router, map: &Map, drives: &[DriveId], on_request: bool)
     let whole = loop {
         match board.pass_outcome(wish) {
             Some(whole) => break whole,
+            None if !router.is_warden() => return None,
             None => sleep(LOOK_INTERVAL / 5).await,
         }
     };
@@ -101,10 +122,9 @@ async fn scrub(router: &Router, map: &Map, drives: &[DriveId], on_request: bool)
         join_all(scrubbed.map(|(drive, _)| router.call(*drive, Call::FinishScrub { repaired })))
             .await;
     answers.extend(finished);
-    board.end_work(WorkKind::Scrub);
     let lost = ScrubReport { checked_bytes: 0, found: 0, lost: board.chunks().lost };
-    answers.into_iter().fold(lost, |all, answer| match answer {
+    Some(answers.into_iter().fold(lost, |all, answer| match answer {
         Ok(Answer::Scrubbed(report)) => all + report,
         _ => all,
-    })
+    }))
 }

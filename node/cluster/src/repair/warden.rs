@@ -8,11 +8,12 @@ use std::time::Duration;
 
 use futures_util::future::{Either, join_all, select};
 use futures_util::{StreamExt, stream};
-use scree_io::{Task, now, sleep};
-use scree_protocol::{DriveId, Fault, GroupId, Map, MapView, Role};
+use scree_io::{Task, now, sleep, spawn};
+use scree_protocol::{DriveId, Fault, GroupId, Happening, Map, MapView, NodeId, Role};
 
 use super::group::{GROUPS_AT_ONCE, Tally, kind_of};
 use crate::call::{Answer, Call};
+use crate::coordinator::millis_since_1970;
 use crate::node::router::Router;
 use crate::{AdminError, ChunkCounts, WorkKind};
 
@@ -33,7 +34,7 @@ pub(crate) async fn run(router: Rc<Router>) {
     let _impatience = Task::spawn(stop_waiting(router.clone()));
     let (mut seen, mut due, mut retry) = (None, now(), RETRY_MIN);
     loop {
-        let MapView::Known(map) = router.map_view() else {
+        let Some(map) = router.known_map().ok().filter(|_| router.is_warden()) else {
             router.changed().await;
             continue;
         };
@@ -66,16 +67,38 @@ async fn stop_waiting(router: Rc<Router>) {
     while !router.board().all_groups_serve() {
         sleep(LOOK_INTERVAL).await;
     }
-    sleep(FIRST_SURVEY_WAIT).await;
+    let began = now();
+    while router.board().is_checking() && now() - began < FIRST_SURVEY_WAIT {
+        sleep(LOOK_INTERVAL).await;
+    }
     router.board().note_started();
 }
 
-fn layout_of(map: &Map) -> (u64, Vec<bool>) {
-    (map.placement, map.drives.iter().map(|drive| drive.up).collect())
+fn layout_of(map: &Map) -> (u64, Option<NodeId>, Vec<(bool, u32)>) {
+    (
+        map.placement,
+        map.warden(),
+        map.drives.iter().map(|drive| (drive.up, drive.opening)).collect(),
+    )
+}
+
+/// The timeline is not worth waiting for.
+fn note(router: &Rc<Router>, what: Happening) {
+    let router = router.clone();
+    spawn(async move {
+        let edit = move |map: &mut Map| {
+            // A rebuild that cannot finish is tried again and again.
+            if !map.events.iter().rev().take(2).any(|event| event.what == what) {
+                map.note(what, millis_since_1970());
+            }
+            Ok(())
+        };
+        drop(router.inbox.edit(edit).await)
+    });
 }
 
 /// Says whether nothing is left that another pass could do.
-async fn pass(router: &Router, map: &Arc<Map>, wishes: u64) -> Result<bool, Fault> {
+async fn pass(router: &Rc<Router>, map: &Arc<Map>, wishes: u64) -> Result<bool, Fault> {
     let (board, began) = (router.board(), now());
     board.begin_work(WorkKind::Check, 0, began);
     let all: Vec<_> = map.groups().map(|(id, _)| id).collect();
@@ -87,6 +110,10 @@ async fn pass(router: &Router, map: &Arc<Map>, wishes: u64) -> Result<bool, Faul
     board.end_work(WorkKind::Check);
 
     if !tally.work.is_empty() {
+        let rebuilds = tally.work.keys().any(|(_, degraded)| *degraded);
+        if rebuilds {
+            note(router, Happening::Rebuilding { chunks: tally.degraded });
+        }
         for degraded in [true, false] {
             let bytes = tally
                 .work
@@ -107,6 +134,9 @@ async fn pass(router: &Router, map: &Arc<Map>, wishes: u64) -> Result<bool, Faul
         }
         [true, false].into_iter().for_each(|degraded| board.end_work(kind_of(degraded)));
         tally = survey(router, map, &all, wishes).await?.0;
+        if rebuilds {
+            note(router, Happening::Rebuilt { chunks_left: tally.degraded });
+        }
     }
     board.note_pass(wishes, tally.unreadable == 0 && tally.work.is_empty());
     let drained = finish_draining(router, map, &tally).await;
@@ -136,7 +166,8 @@ async fn survey(
         return Ok((total, tallies));
     }
     // While a drive is away, what cannot be read may be on it.
-    let lost = if map.members().all(|drive| map.is_up(drive)) { total.unreadable } else { 0 };
+    let is_expected = |drive| !map.is_up(drive) && map.drive(drive).role != Role::Draining;
+    let lost = if !map.members().any(is_expected) { total.unreadable } else { 0 };
     router.board().note_survey(wishes, ChunkCounts { degraded: total.degraded - lost, lost });
     Ok((total, tallies))
 }
@@ -147,7 +178,10 @@ async fn tend(router: &Router, groups: &[GroupId], margin_max: Option<i8>) -> Ve
         for attempt in 0..TRIES_PER_GROUP {
             let MapView::Known(map) = router.map_view() else { break };
             let Some(primary) = map.group(group).map(|group| group.primary) else { break };
-            match router.call(primary, Call::Tend { group, margin_max }).await {
+            match router
+                .call(primary, Call::Tend { map_version: map.version, group, margin_max })
+                .await
+            {
                 Ok(Answer::Tally(tally)) => return (at, Some(tally)),
                 _ if router.board().is_stuck(group) => break,
                 _ => sleep(Duration::from_millis(4 << attempt)).await,
@@ -164,21 +198,28 @@ async fn tend(router: &Router, groups: &[GroupId], margin_max: Option<i8>) -> Ve
 
 /// Takes the drained drives out of the cluster, and says whether none is left to wait for.
 async fn finish_draining(router: &Router, map: &Map, tally: &Tally) -> bool {
-    let mut done = true;
+    let (mut done, placement, map_version) = (true, map.placement, map.version);
     for drive in map.drive_ids().filter(|drive| map.drive(*drive).role == Role::Draining) {
         let is_empty = match map.is_up(drive) {
-            true => matches!(router.call(drive, Call::HasFragments).await, Ok(Answer::Flag(false))),
+            true => matches!(
+                router.call(drive, Call::HasFragments { map_version }).await,
+                Ok(Answer::Flag(false))
+            ),
             false => tally.unfinished == 0,
         };
-        done &= is_empty && router.inbox.edit(move |map| dismiss(map, drive)).await.is_ok();
+        done &=
+            is_empty && router.inbox.edit(move |map| dismiss(map, drive, placement)).await.is_ok();
     }
     done
 }
 
-fn dismiss(map: &mut Map, drive: DriveId) -> Result<(), AdminError> {
+fn dismiss(map: &mut Map, drive: DriveId, placement: u64) -> Result<(), AdminError> {
     let is_wanted =
         map.pools.iter().flat_map(|pool| &pool.groups).any(|group| group.wanted.contains(&drive));
-    if is_wanted || map.groups().any(|(_, group)| group.in_sync.contains(&drive)) {
+    if is_wanted
+        || map.placement != placement
+        || map.groups().any(|(_, group)| group.in_sync.contains(&drive))
+    {
         return Err(AdminError::new("it still holds records"));
     }
     map.drives[drive.0 as usize].role = Role::Gone;

@@ -1,25 +1,27 @@
 //! A machine of simulated drives, running the real node.
 
 use std::cell::RefCell;
+use std::net::Ipv4Addr;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
 use scree_client::{Batch, Change, ChunkRun, Client, Error, Hold, Name, PoolId, Record};
 use scree_cluster::{Admin, CreateOptions, Node, Settings, Status, create};
-use scree_io::sim::{Process, SimDrive, below};
-use scree_io::{DriveSource, now, sleep};
+use scree_io::sim::{self, Process, SimDrive, below};
+use scree_io::{DriveSource, now, sleep, wall_clock};
 use scree_store::Tuning;
 use tokio::sync::oneshot;
+use tracing_subscriber::fmt::format::Writer;
 use uuid::Uuid;
 
-const SEGMENT_BYTES: Option<u32> = Some(256 << 10);
+pub const SEGMENT_BYTES: Option<u32> = Some(256 << 10);
 
 pub struct Machine {
     pub settings: Settings,
     pub drives: Vec<SimDrive>,
-    cluster: Uuid,
+    pub cluster: Uuid,
 }
 
 pub struct Running {
@@ -30,8 +32,13 @@ pub struct Running {
     clients: Rc<RefCell<Vec<Client>>>,
 }
 
-fn sources(drives: &[SimDrive]) -> Vec<Arc<dyn DriveSource>> {
+pub fn sources(drives: &[SimDrive]) -> Vec<Arc<dyn DriveSource>> {
     drives.iter().map(|drive| Arc::new(drive.clone()) as _).collect()
+}
+
+pub fn settings() -> Settings {
+    let store = Tuning { checkpoint_changes_min: 40, tombstones_min: 10, ..Tuning::default() };
+    Settings { segment_bytes: SEGMENT_BYTES, store, ..Settings::default() }
 }
 
 impl Machine {
@@ -39,9 +46,11 @@ impl Machine {
         let drives: Vec<_> =
             (0..drives).map(|n| SimDrive::new(&format!("drive{n}"), drive_bytes)).collect();
         let options = CreateOptions { coding: None, group_bits, segment_bytes: SEGMENT_BYTES };
-        let store = Tuning { checkpoint_changes_min: 40, tombstones_min: 10, ..Tuning::default() };
-        let settings = Settings { segment_bytes: SEGMENT_BYTES, store, ..Settings::default() };
-        Self { settings, cluster: create(&sources(&drives), options).await.unwrap(), drives }
+        Self {
+            settings: settings(),
+            cluster: create(&sources(&drives), options).await.unwrap(),
+            drives,
+        }
     }
 
     /// Starts on any number of cores, with the drives in any order.
@@ -52,7 +61,8 @@ impl Machine {
         let node = Node::new(self.cluster, drives, cores, self.settings.clone());
         let (clients, (started, wait)) = (Rc::new(RefCell::new(Vec::new())), oneshot::channel());
         let (handle, list) = (node.clone(), clients.clone());
-        let process = Process::start(async move {
+        let host = self.settings.peering.as_ref().map(|peering| peering.addresses.peer.ip());
+        let process = Process::start_on(host.unwrap_or(Ipv4Addr::LOCALHOST.into()), async move {
             let cores: Vec<_> = (0..cores).map(|index| handle.start_core(index)).collect();
             list.replace(cores.iter().map(|core| Client::new(core.transport(), 0)).collect());
             drop(started.send(cores[0].admin()));
@@ -84,7 +94,14 @@ impl Running {
 
     pub async fn scrub(&self) {
         self.wait_until(|status| status.ready).await;
-        let wish = self.admin().scrub().await.unwrap();
+        let (admin, began) = (self.admin(), now());
+        let ask = async move |_| loop {
+            match admin.scrub().await {
+                Ok(wish) => break wish,
+                Err(error) => assert!(now() - began < Duration::from_secs(10), "{error}"),
+            }
+        };
+        let wish = self.with_client(ask).await;
         self.wait_until(|status| status.scrubs_finished >= wish).await;
     }
 
@@ -143,4 +160,17 @@ pub async fn get_object(client: &Client, locator: &str) -> Result<Vec<u8>, Error
         client.get_held(&locator, &Name::new(1, "")).await?.expect("it was stored");
     let len = record.chunks.iter().map(|run| run.len).sum();
     read_chunks(client, hold, record.chunks, 0..len).await
+}
+
+/// When one seed is replayed, prints the nodes' logs with the simulated time.
+pub fn trace() {
+    fn time(out: &mut Writer<'_>) -> std::fmt::Result {
+        let millis = wall_clock().duration_since(UNIX_EPOCH).unwrap().as_millis() % 1_000_000;
+        write!(out, "{millis:6} {}", sim::host())
+    }
+    if std::env::var_os("SCREE_SEED").is_some() {
+        let log =
+            tracing_subscriber::fmt().with_max_level(tracing::Level::DEBUG).with_target(false);
+        let _ = log.with_timer(time as fn(&mut Writer<'_>) -> _).with_test_writer().try_init();
+    }
 }

@@ -1,7 +1,8 @@
-//! A whole node on simulated drives.
+//! Whole nodes on simulated drives and links.
 
 mod common;
 mod model;
+mod nodes;
 mod records;
 mod upkeep;
 mod workload;

@@ -31,7 +31,7 @@ enum Weather {
 }
 
 /// Spares the superblocks, which are the first three writes.
-fn rot(drive: &SimDrive, last_only: bool) {
+pub fn rot(drive: &SimDrive, last_only: bool) {
     let writes = drive.written().split_off(3);
     let write =
         &writes[writes.len() - 1 - if last_only { 0 } else { below(writes.len() as u64) as usize }];
@@ -72,7 +72,7 @@ fn change(machine: &mut Machine, running: &Running) {
                 admin.add_drive(new, None, Some(&*name).filter(|_| kind == 1)).await
             }
             0..=2 => admin.drain_drive(&name).await,
-            _ => admin.set_pool("default", coding, None).await,
+            _ => admin.set_pool("default", coding, None, None).await,
         };
     });
 }

@@ -210,7 +210,10 @@ fn a_rebuild_begins_with_the_chunks_that_have_no_redundancy_left() {
                 }
                 sleep(Duration::from_micros(200)).await;
             };
-            assert!(urgent_bytes > 0 && rebuild.done_bytes < rebuild.total_bytes, "{rebuild:?}");
+            assert!(
+                urgent_bytes > 0 && rebuild.done_bytes < rebuild.total_bytes,
+                "{urgent_bytes}: {rebuild:?}"
+            );
             // In any other order, some chunk would still have only four fragments.
             machine.drives[2].set_attached(false);
             assert_all_read(&running).await;
@@ -257,8 +260,11 @@ fn drives_come_and_go_and_the_coding_changes_while_serving() {
         let (admin, before) = (running.admin(), at_rest(&running).await);
         let refusal = admin.drain_drive("drive0").await.unwrap_err().to_string();
         assert!(refusal.contains("needs 6 drives, and would have 5"), "{refusal}");
-        let refusal =
-            admin.set_pool("default", "1+5".parse().ok(), None).await.unwrap_err().to_string();
+        let refusal = admin
+            .set_pool("default", "1+5".parse().ok(), None, None)
+            .await
+            .unwrap_err()
+            .to_string();
         assert!(refusal.contains("would have to hold 7 MiB, and can hold 5 MiB"), "{refusal}");
 
         let new = SimDrive::new("new", 8 << 20);
@@ -275,7 +281,7 @@ fn drives_come_and_go_and_the_coding_changes_while_serving() {
                 status.drives.iter().any(|drive| drive.state == DriveState::Drained)
             })
             .await;
-        admin.set_pool("default", "2+1".parse().ok(), None).await.unwrap();
+        admin.set_pool("default", "2+1".parse().ok(), None, None).await.unwrap();
         at_rest(&running).await;
         let location = admin.locate(&Bytes::from("3"), &Name::new(1, "")).await.unwrap().unwrap();
         assert_eq!(

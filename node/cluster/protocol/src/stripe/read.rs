@@ -13,7 +13,9 @@ use scree_codec::Coding;
 use scree_io::{Buf, now, timeout};
 
 use super::fragment_len;
-use crate::{ChunkId, DriveId, Fault, FragmentId, Layout, Map, Request, Response, Transport};
+use crate::{
+    ChunkId, DriveId, Fault, FragmentId, Layout, Map, MapView, Request, Response, Transport,
+};
 
 /// A repair may move fragments between the question and the read, so one search proves nothing.
 const SEARCHES: usize = 3;
@@ -137,7 +139,9 @@ impl Reader<'_> {
                 }
             }
         }
-        Err(if self.unsure.get() { Fault::NotServing } else { Fault::Corrupt })
+        let has_moved =
+            !matches!(self.transport.map(), MapView::Known(now) if now.placement == map.placement);
+        Err(if self.unsure.get() || has_moved { Fault::NotServing } else { Fault::Corrupt })
     }
 
     /// Asks for the data fragments, and for others as soon as one of them fails or is slow.

@@ -1,34 +1,40 @@
 //! Where the cores post the state of their drives, groups and work, for any thread to read.
 
+mod passes;
+pub(crate) mod peers;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Instant;
 
 use scree_io::DriveSource;
-use scree_protocol::{Fault, GroupId, MapView};
+use scree_protocol::{Fault, GroupId, Map, MapView, NodeId};
 use scree_store::Usage;
 use uuid::Uuid;
 
-use super::status;
+use self::passes::Passes;
+pub(super) use self::passes::Progress;
+use self::peers::PeerNews;
+use super::health;
 use crate::admin::space::Usages;
-use crate::{ChunkCounts, DriveState, DriveStatus, ScrubReport, Status, WorkKind};
+use crate::{DriveState, DriveStatus, Status, WorkKind};
 
 pub(crate) struct Board(Mutex<Posted>);
 
 #[derive(Default)]
 pub(super) struct Posted {
     pub bays: Vec<Bay>,
-    pub map: MapView,
+    map: MapView,
+    pub me: Option<NodeId>,
     pub map_problem: Option<String>,
     /// How each group's last attempt at a term went; a group that has made none is absent.
     pub groups: BTreeMap<GroupId, Result<(), String>>,
     /// The groups that have had a term since the node started.
     served: BTreeSet<GroupId>,
-    pub passes: Passes,
+    passes: Passes,
     pub work: BTreeMap<WorkKind, Progress>,
-    scrubs_wished: u64,
-    pub scrubs_finished: u64,
-    pub last_scrub: Option<ScrubReport>,
+    /// The bytes that this node's drives have worked through since it started.
+    pub worked: BTreeMap<WorkKind, u64>,
+    pub peers: PeerNews,
     /// The first survey is over, or is no longer waited for.
     pub started: bool,
     refusal: Option<String>,
@@ -41,33 +47,55 @@ pub(super) struct Bay {
     pub usage: Usage,
     pub needs_scrub: bool,
     size: u64,
+    opening: u32,
     /// An operator has put another drive there.
     look_again: bool,
 }
 
-/// Wishes for a pass are counted; a pass answers all that were made before it began.
-#[derive(Default)]
-pub(super) struct Passes {
-    wishes: u64,
-    /// The last wish that came with a reason to think that redundancy is short.
-    pub doubt: u64,
-    /// The last wish that a survey has answered, and what it found.
-    pub surveyed: Option<(u64, ChunkCounts)>,
-    /// The last wish that a whole pass has answered, and whether all was then readable and mended.
-    finished: (u64, bool),
-}
-
-pub(super) struct Progress {
-    pub done_bytes: u64,
-    pub total_bytes: u64,
-    pub began: Instant,
-    pub latest: Instant,
+/// A bay whose drive is up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct OpenBay {
+    pub bay: usize,
+    pub uuid: Uuid,
+    pub opening: u32,
 }
 
 impl Posted {
-    pub fn usages(&self) -> Usages {
+    pub fn known(&self) -> Option<&Map> {
+        match &self.map {
+            MapView::Known(map) => Some(map),
+            _ => None,
+        }
+    }
+
+    fn up(&self) -> impl Iterator<Item = (Uuid, &Bay)> {
         let up = self.bays.iter().filter(|bay| bay.drive.state == DriveState::Up);
-        up.filter_map(|bay| Some((bay.drive.uuid?, bay.usage.clone()))).collect()
+        up.filter_map(|bay| Some((bay.drive.uuid?, bay)))
+    }
+
+    pub fn own_usages(&self) -> impl Iterator<Item = (Uuid, Usage)> {
+        self.up().map(|(uuid, bay)| (uuid, bay.usage.clone()))
+    }
+
+    pub fn own_damaged(&self) -> impl Iterator<Item = Uuid> {
+        self.up().filter(|(_, bay)| bay.needs_scrub).map(|(uuid, _)| uuid)
+    }
+
+    pub fn usages(&self) -> Usages {
+        self.peers
+            .reports
+            .values()
+            .flat_map(|report| report.usages.clone())
+            .chain(self.own_usages())
+            .collect()
+    }
+
+    pub fn damaged(&self) -> impl Iterator<Item = Uuid> {
+        self.peers
+            .reports
+            .values()
+            .flat_map(|report| report.damaged.clone())
+            .chain(self.own_damaged())
     }
 }
 
@@ -84,12 +112,17 @@ impl Board {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn status(&self, cluster: Uuid) -> Status {
-        status::of(cluster, &self.posted())
+    pub(super) fn status(&self, cluster: Uuid, node: &str) -> Status {
+        health::of(cluster, node, &self.posted())
     }
 
     pub(super) fn refusal(&self) -> Option<String> {
         self.posted().refusal.clone()
+    }
+
+    /// Stops the node.
+    pub fn refuse_to_run(&self, reason: String) {
+        self.posted().refusal.get_or_insert(reason);
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -114,6 +147,7 @@ impl Board {
             usage: Usage::default(),
             needs_scrub: false,
             size: 0,
+            opening: 0,
             look_again: false,
         });
         bays.len() - 1
@@ -123,7 +157,7 @@ impl Board {
         self.posted().bays.len()
     }
 
-    pub(super) fn source_in(&self, bay: usize) -> Arc<dyn DriveSource> {
+    pub fn source_in(&self, bay: usize) -> Arc<dyn DriveSource> {
         self.posted().bays[bay].source.clone()
     }
 
@@ -147,19 +181,23 @@ impl Board {
         self.posted().bays.iter().any(|bay| bay.drive.state == DriveState::Opening)
     }
 
-    pub fn open_bays(&self) -> Vec<(usize, Uuid)> {
+    pub fn open_bays(&self) -> Vec<OpenBay> {
         let posted = self.posted();
         let up =
             posted.bays.iter().enumerate().filter(|(_, bay)| bay.drive.state == DriveState::Up);
-        up.filter_map(|(at, bay)| Some((at, bay.drive.uuid?))).collect()
+        up.filter_map(|(at, bay)| {
+            Some(OpenBay { bay: at, uuid: bay.drive.uuid?, opening: bay.opening })
+        })
+        .collect()
     }
 
     pub fn usages(&self) -> Usages {
         self.posted().usages()
     }
 
-    pub fn needs_scrub(&self, uuid: Uuid) -> bool {
-        self.posted().bays.iter().any(|bay| bay.drive.uuid == Some(uuid) && bay.needs_scrub)
+    /// The drives that need a scrub.
+    pub fn damaged(&self) -> BTreeSet<Uuid> {
+        self.posted().damaged().collect()
     }
 
     /// Fails with the name of the bay that already has this drive.
@@ -178,8 +216,10 @@ impl Board {
         Ok(())
     }
 
-    pub(super) fn note_up(&self, bay: usize) {
-        let drive = &mut self.posted().bays[bay].drive;
+    pub(super) fn note_up(&self, bay: usize, opening: u32) {
+        let posted = &mut *self.posted();
+        posted.bays[bay].opening = opening;
+        let drive = &mut posted.bays[bay].drive;
         if drive.problem.take().is_some() {
             tracing::info!("drive {} is up", drive.name);
         }
@@ -226,26 +266,20 @@ impl Board {
 
 /// The map and its groups.
 impl Board {
-    pub(super) fn note_map(&self, map: MapView) {
+    pub(super) fn note_map(&self, map: MapView, me: Option<NodeId>) {
         let posted = &mut *self.posted();
-        let drives = |map: &MapView| match map {
-            MapView::Known(map) => map.drives.iter().map(|drive| drive.up).collect(),
-            _ => Vec::new(),
-        };
-        let codings = |map: &MapView| match map {
-            MapView::Known(map) => map.pools.iter().map(|pool| pool.coding).collect(),
-            _ => Vec::new(),
-        };
-        let (old, new) = (&posted.map, &map);
-        let differs = |old: Vec<bool>, new: Vec<bool>| old.is_empty() || !new.starts_with(&old);
-        if differs(drives(old), drives(new)) || !codings(new).starts_with(&codings(old)) {
-            posted.passes.wishes += 1;
-            posted.passes.doubt = posted.passes.wishes;
-        }
-        if !matches!(map, MapView::Known(_)) {
+        let old = std::mem::replace(&mut posted.map, map.clone());
+        posted.me = me;
+        let MapView::Known(new) = map else { return posted.groups.clear() };
+        let old = if let MapView::Known(old) = &old { Some(&**old) } else { None };
+        if old.is_some_and(|old| old.pools[0].group_bits != new.pools[0].group_bits) {
             posted.groups.clear();
         }
-        posted.map = map;
+        posted.passes.note_map(old, &new);
+        posted
+            .peers
+            .reports
+            .retain(|node, _| new.nodes.get(node.0 as usize).is_some_and(|node| node.up));
     }
 
     pub fn note_map_problem(&self, problem: Option<String>) {
@@ -268,13 +302,20 @@ impl Board {
 
     /// Leaves a more telling reason in place.
     pub fn note_stuck(&self, id: GroupId, fault: Fault) {
-        if !self.is_stuck(id) {
+        if !self.posted().groups.get(&id).is_some_and(Result::is_err) {
             self.note_group(id, Err(fault.to_string()));
         }
     }
 
+    /// An old outcome must not count if the group comes back to this node.
+    pub fn forget_group(&self, id: GroupId) {
+        self.posted().groups.remove(&id);
+    }
+
     pub fn is_stuck(&self, id: GroupId) -> bool {
-        self.posted().groups.get(&id).is_some_and(Result::is_err)
+        let posted = self.posted();
+        posted.groups.get(&id).is_some_and(Result::is_err)
+            || posted.peers.reports.values().any(|report| report.stuck.contains(&id))
     }
 
     pub fn has_served(&self, id: GroupId) -> bool {
@@ -282,83 +323,6 @@ impl Board {
     }
 
     pub fn all_groups_serve(&self) -> bool {
-        status::count_groups(&self.posted()).is_some_and(|groups| groups.unavailable == 0)
-    }
-}
-
-/// Passes and scrubs.
-impl Board {
-    /// `doubt` if some chunk may have less redundancy than the last survey found.
-    pub fn ask_for_pass(&self, doubt: bool) {
-        let passes = &mut self.posted().passes;
-        passes.wishes += 1;
-        passes.doubt = if doubt { passes.wishes } else { passes.doubt };
-    }
-
-    pub fn pass_wishes(&self) -> u64 {
-        self.posted().passes.wishes
-    }
-
-    pub fn note_survey(&self, wishes: u64, chunks: ChunkCounts) {
-        let posted = &mut *self.posted();
-        (posted.passes.surveyed, posted.started) = (Some((wishes, chunks)), true);
-    }
-
-    pub fn chunks(&self) -> ChunkCounts {
-        self.posted().passes.surveyed.map(|(_, chunks)| chunks).unwrap_or_default()
-    }
-
-    pub fn note_pass(&self, wishes: u64, whole: bool) {
-        self.posted().passes.finished = (wishes, whole);
-    }
-
-    pub fn pass_outcome(&self, wish: u64) -> Option<bool> {
-        let (answered, whole) = self.posted().passes.finished;
-        (answered >= wish).then_some(whole)
-    }
-
-    pub fn note_started(&self) {
-        self.posted().started = true;
-    }
-
-    pub fn has_started(&self) -> bool {
-        self.posted().started
-    }
-
-    pub fn wish_for_scrub(&self) -> u64 {
-        let posted = &mut *self.posted();
-        posted.scrubs_wished += 1;
-        posted.scrubs_wished
-    }
-
-    /// The last wish, if no scrub has answered it.
-    pub fn scrub_wish(&self) -> Option<u64> {
-        let posted = self.posted();
-        Some(posted.scrubs_wished).filter(|wish| *wish > posted.scrubs_finished)
-    }
-
-    pub fn note_scrub(&self, wish: Option<u64>, report: ScrubReport) {
-        let ScrubReport { checked_bytes, found, lost } = report;
-        tracing::info!(checked_bytes, found, lost, "scrub finished");
-        let posted = &mut *self.posted();
-        (posted.scrubs_finished, posted.last_scrub) =
-            (wish.unwrap_or(posted.scrubs_finished), Some(report));
-    }
-
-    pub fn begin_work(&self, kind: WorkKind, total_bytes: u64, now: Instant) {
-        self.posted()
-            .work
-            .insert(kind, Progress { done_bytes: 0, total_bytes, began: now, latest: now });
-    }
-
-    pub fn note_progress(&self, kind: WorkKind, bytes: u64, now: Instant) {
-        if let Some(progress) = self.posted().work.get_mut(&kind) {
-            (progress.done_bytes, progress.latest) =
-                (progress.total_bytes.min(progress.done_bytes + bytes), now);
-        }
-    }
-
-    pub fn end_work(&self, kind: WorkKind) {
-        self.posted().work.remove(&kind);
+        health::count_groups(&self.posted()).is_some_and(|groups| groups.unavailable == 0)
     }
 }

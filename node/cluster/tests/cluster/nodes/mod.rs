@@ -1,0 +1,7 @@
+//! Clusters of several nodes.
+
+mod etcd;
+mod fleet;
+mod registers;
+mod scenarios;
+mod storms;
