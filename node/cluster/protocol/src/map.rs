@@ -182,6 +182,8 @@ pub struct Group {
     /// The drives that have every acknowledged record.
     pub in_sync: Vec<DriveId>,
     pub primary: DriveId,
+    /// Former members that have them all too, since the group has taken no write without them.
+    pub lapsed: Vec<DriveId>,
 }
 
 impl Pool {
@@ -283,7 +285,12 @@ impl Map {
                     && pool.groups.len() == 1 << pool.group_bits
                     && pool.groups.iter().all(|group| {
                         group.wanted.len() == pool.coding.width()
-                            && group.wanted.iter().chain(&group.in_sync).all(known)
+                            && group
+                                .wanted
+                                .iter()
+                                .chain(&group.in_sync)
+                                .chain(&group.lapsed)
+                                .all(known)
                             && known(&group.primary)
                     })
             })

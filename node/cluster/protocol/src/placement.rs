@@ -59,8 +59,8 @@ impl Map {
         };
         pool.domain = domain.unwrap_or_else(|| self.widest_domain(&pool));
         self.check_pool(&pool)?;
-        let (wanted, in_sync) = Default::default();
-        let empty = Group { epoch: Epoch(0), primary: DriveId(0), wanted, in_sync };
+        let (wanted, in_sync, lapsed) = Default::default();
+        let empty = Group { epoch: Epoch(0), primary: DriveId(0), wanted, in_sync, lapsed };
         pool.groups = vec![empty; 1 << pool.group_bits];
         self.pools.push(pool);
         self.replan_pool(id);

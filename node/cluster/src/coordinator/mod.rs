@@ -145,8 +145,11 @@ fn accept(map: &mut Cow<'_, Map>, proposal: &Proposal) -> Result<(), Fault> {
     {
         return Err(Fault::StaleEpoch);
     }
+    let former =
+        group.lapsed.iter().chain(&group.in_sync).copied().filter(|drive| !in_sync.contains(drive));
+    let lapsed = if map.may_acknowledge(&in_sync) { Vec::new() } else { former.collect() };
     let group = &mut map.to_mut().pools[usize::from(id.pool.0)].groups[id.index as usize];
-    (group.epoch, group.in_sync, group.primary) = (epoch, in_sync, primary);
+    (group.epoch, group.in_sync, group.primary, group.lapsed) = (epoch, in_sync, primary, lapsed);
     Ok(())
 }
 

@@ -12,7 +12,7 @@ use scree_protocol::{Map, NodeId};
 
 use super::drives::OwnDrives;
 use super::keeper::Keeper;
-use super::ledger::Ledger;
+use super::ledger::{Head, Ledger};
 use super::membership::Membership;
 use super::restore::{self, Poll};
 use super::{Round, embedded, millis_since_1970};
@@ -254,9 +254,39 @@ impl Coordinator<'_> {
         Ok(())
     }
 
+    /// etcd's map, if the others go by it and it was set back to before this node, which has no
+    /// drives yet, had joined. They would never ask it for its later one.
+    async fn map_that_forgot_us(
+        &self,
+        own: &Map,
+        hearing: &Hearing,
+    ) -> Result<Option<Map>, String> {
+        let is_new =
+            self.me(own, hearing).is_some_and(|me| own.drives.iter().all(|drive| drive.node != me));
+        let is_in_use = |head: &Head| {
+            hearing
+                .up(own)
+                .filter_map(|node| hearing.beat(node))
+                .any(|beat| beat.has_etcd && beat.version == head.version)
+        };
+        let Some(head) = self.ledger.head.filter(|head| is_new && is_in_use(head)) else {
+            return Ok(None);
+        };
+        Ok(self
+            .ledger
+            .fetch(head, None)
+            .await?
+            .filter(|map| map.node_with(self.router.node.uuid()).is_none()))
+    }
+
     async fn restore(&mut self, own: &Map) -> Result<(), String> {
         let since = *self.behind_since.get_or_insert(now());
         let hearing = self.router.board().hearing();
+        if let Some(theirs) = self.map_that_forgot_us(own, &hearing).await? {
+            // Above this node's own map, so that it takes it, and then joins anew.
+            let raised = Map { version: own.version, ..theirs.clone() };
+            return self.write(Some(&theirs), restore::successor(raised, false)).await.map(drop);
+        }
         let verdict = match self.me(own, &hearing) {
             Some(_) => Poll { map: own, hearing: &hearing, since }
                 .allows_restore(&self.router.settings().restore_without),

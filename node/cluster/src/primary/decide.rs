@@ -105,6 +105,7 @@ mod tests {
             wanted: Vec::new(),
             in_sync: (0..size).map(DriveId).collect(),
             primary: DriveId(0),
+            lapsed: Vec::new(),
         };
         let standing = |epoch, members, intact| Standing {
             epoch: Epoch(epoch),

@@ -11,7 +11,7 @@ use scree_protocol::{DriveId, Epoch, Fault, GroupId, Lease, NodeId, Stamp};
 use tokio::sync::{Notify, RwLock};
 
 use super::{Term, decide, merge};
-use crate::call::{Answer, Call, Joined, Proposal, Span};
+use crate::call::{Answer, Call, Joined, Proposal, Span, Standing};
 use crate::member::Member;
 use crate::member::requests::Requests;
 use crate::node::settings::Bug;
@@ -40,14 +40,16 @@ pub(super) async fn form(
     let (span, legacy) = (Span::of(&map, id), legacy.filter(|legacy| legacy.epoch == group.epoch));
     let recruit =
         legacy.as_ref().and_then(|legacy| legacy.recruit).filter(|drive| map.is_up(*drive));
-    let present: Vec<_> = group.in_sync.iter().copied().filter(|drive| map.is_up(*drive)).collect();
-    let standings = try_join_all(present.iter().map(async |drive| {
-        match router.call(*drive, Call::Inspect(span)).await? {
-            Answer::Standing(standing) => Ok(standing),
-            _ => Err(Fault::Interrupted),
-        }
-    }));
-    let standings = standings.await?;
+    let working =
+        |drives: &[DriveId]| Vec::from_iter(drives.iter().copied().filter(|it| map.is_up(*it)));
+    let mut present = working(&group.in_sync);
+    let mut standings = inspect(member, span, &present).await?;
+    if standings.iter().all(|standing| !standing.intact) {
+        let lapsed =
+            Vec::from_iter(working(&group.lapsed).into_iter().filter(|it| Some(*it) != recruit));
+        standings.extend(inspect(member, span, &lapsed).await?);
+        present.extend(lapsed);
+    }
     let epoch = decide::next_epoch(group, pool.copies_min(), &standings).map_err(|obstacle| {
         router.board().note_group(id, Err(obstacle.to_string()));
         Fault::NotServing
@@ -109,6 +111,14 @@ pub(super) async fn form(
         term.frees_from = legacy.map_or(now() + Lease::TERM, |legacy| legacy.frees_from);
     }
     Ok(term)
+}
+
+async fn inspect(member: &Member, span: Span, drives: &[DriveId]) -> Result<Vec<Standing>, Fault> {
+    let one = async |drive: &DriveId| match member.router.call(*drive, Call::Inspect(span)).await? {
+        Answer::Standing(standing) => Ok(standing),
+        _ => Err(Fault::Interrupted),
+    };
+    try_join_all(drives.iter().map(one)).await
 }
 
 /// Returns once the last primary has stopped reading. It needs a lease from every member, so the

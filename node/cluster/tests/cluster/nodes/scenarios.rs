@@ -369,3 +369,36 @@ fn a_drain_that_no_drive_can_take_over_is_refused() {
         }
     });
 }
+
+#[test]
+fn a_last_copy_that_is_damaged_is_made_good_by_the_member_that_left() {
+    for_seeds(async || {
+        let mut fleet = Fleet::started(2, 1).await;
+        put_all(fleet.node(0), 0).await;
+        fleet.kill(1);
+        check_all(fleet.node(0), 0).await;
+        sleep(Duration::from_secs(2)).await;
+        fleet.kill(0);
+        let drive = &fleet.machines[0].drives[0];
+        // The heads of entries, behind the superblocks.
+        drive.written().iter().skip(3).step_by(5).for_each(|write| drive.flip_bit(write.start + 9));
+        fleet.start_all().await;
+        fleet.wait_until_healthy().await;
+        check_all(fleet.node(0), 0).await;
+    });
+}
+
+#[test]
+fn a_node_joins_again_if_etcd_forgets_it_before_the_others_know() {
+    for_seeds(async || {
+        let mut fleet = Fleet::started(1, 3).await;
+        let backup = fleet.etcd.snapshot();
+        fleet.node(0).process.pause();
+        let new = fleet.add_machine(2).await;
+        fleet.start(new).await;
+        sleep(Duration::from_secs(3)).await;
+        fleet.etcd.restore(backup);
+        fleet.node(0).process.resume();
+        fleet.wait_until(|status| status.pools[0].drives == 5).await;
+    });
+}
