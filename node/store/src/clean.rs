@@ -22,7 +22,7 @@ use crate::{WriteError, relocate};
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 const IDLE: Duration = Duration::from_secs(3);
-const FREED_AT_ONCE: usize = 16;
+pub(crate) const FREED_AT_ONCE: usize = 16;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Zeal {
@@ -235,9 +235,12 @@ pub(crate) fn can_make_room(shared: &Shared) -> bool {
 async fn free(shared: &Shared, numbers: &[u32]) -> Result<(), WriteError> {
     let (drive, mut headers) = (&shared.superblock, Vec::new());
     for &number in numbers {
-        let mut segments = shared.segments.borrow_mut();
+        let segments = &mut *shared.segments.borrow_mut();
         segments.all[number as usize].state = State::Freeing;
-        headers.push((number, segments.next_header(None)));
+        segments.census.unsettle(number, &segments.all[number as usize].header);
+    }
+    for &number in numbers {
+        headers.push((number, shared.segments.borrow_mut().next_header(None)));
     }
     while numbers.iter().any(|number| shared.segments.borrow().all[*number as usize].readers > 0) {
         sleep(Duration::from_millis(1)).await;
@@ -260,6 +263,7 @@ async fn free(shared: &Shared, numbers: &[u32]) -> Result<(), WriteError> {
     }
     let (mut segments, mut index) = (shared.segments.borrow_mut(), shared.index.borrow_mut());
     for (number, header) in headers {
+        segments.census.settle(number, &header);
         segments.all[number as usize] = Segment { header, ..Segment::default() };
         index.ledgers[number as usize] = Ledger::default();
         segments.add_free(number);

@@ -195,6 +195,7 @@ impl Committer {
         let (number, header) = {
             let segments = &mut *shared.segments.borrow_mut();
             let number = segments.free.pop().expect("counted above");
+            segments.census.unsettle(number, &segments.all[number as usize].header);
             let header = segments.next_header(Some(self.stream));
             let (seed, state) = (header.seed(drive), State::Open);
             segments.all[number as usize] =
@@ -209,7 +210,8 @@ impl Committer {
         shared.persist(vec![(first, header.clone())]).await?;
         self.pending.push((second, header));
 
-        let (cursor, mut segments) = (drive.entry_space().start, shared.segments.borrow_mut());
+        let (cursor, segments) = (drive.entry_space().start, &mut *shared.segments.borrow_mut());
+        segments.census.settle(number, &segments.all[number as usize].header);
         segments.used_below = segments.used_below.max(number + 1);
         let tail =
             Tail { segment: number, cursor, confirmed: cursor..cursor, summary: Lines::default() };

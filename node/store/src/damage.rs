@@ -51,6 +51,10 @@ impl Damage {
     pub async fn note_repaired(shared: &Shared) -> Result<(), WriteError> {
         let known = Self::recorded(shared);
         if known.unrepaired {
+            if std::mem::take(&mut shared.segments.borrow_mut().shortfall) != 0 {
+                // So that the note opens a segment, whose header has the true census.
+                shared.seal(Stream::Small).await?;
+            }
             // The same loss again would be a new one.
             Self { unrepaired: false, fingerprint: 0, ..known }.save(shared).await?;
             release(shared);

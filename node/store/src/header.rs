@@ -12,11 +12,13 @@ use scree_codec::checksum_seeded;
 use scree_io::{Buf, Device, SECTOR};
 
 use crate::Superblock;
+use crate::census::{Census, UNSETTLED_MAX};
 use crate::segments::Stream;
 
 const MAGIC: &[u8; 8] = b"SCREESEG";
-const BODY_BYTES: usize = 32 + 20 * Stream::ALL.len();
+const BODY_BYTES: usize = 32 + 20 * Stream::ALL.len() + 8 + 4 * UNSETTLED_MAX;
 const FREE: u32 = u32::MAX;
+const NO_SEGMENT: u32 = u32::MAX;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Header {
@@ -31,6 +33,7 @@ pub(crate) struct Header {
     /// By stream: the segment that it wrote to last.
     /// So the end of a stream that has long been idle cannot vanish unnoticed.
     pub confirmed: [Confirmed; 5],
+    pub census: Census,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -74,6 +77,10 @@ impl Header {
             out.put_u32_le(range.start);
             out.put_u32_le(range.end);
         }
+        out.put_u64_le(self.census.sum);
+        for place in 0..UNSETTLED_MAX {
+            out.put_u32_le(self.census.unsettled.get(place).copied().unwrap_or(NO_SEGMENT));
+        }
         let sum = checksum_seeded(drive.salt ^ u64::from(segment), &sector[..BODY_BYTES]);
         (&mut sector[BODY_BYTES..]).put_u64_le(sum);
         sector.freeze()
@@ -98,6 +105,13 @@ impl Header {
                 generation: input.get_u64_le(),
                 range: input.get_u32_le()..input.get_u32_le(),
             }),
+            census: Census {
+                sum: input.get_u64_le(),
+                unsettled: (0..UNSETTLED_MAX)
+                    .map(|_| input.get_u32_le())
+                    .filter(|number| *number != NO_SEGMENT)
+                    .collect(),
+            },
         })
     }
 

@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod census;
 mod checkpoint;
 mod clean;
 mod commit;

@@ -9,6 +9,7 @@ use futures_util::{StreamExt, stream};
 use scree_codec::checksum_seeded;
 use scree_io::{Device, SECTOR, yield_now};
 
+use crate::census::Census;
 use crate::header::{Confirmed, Header};
 use crate::index::{Index, Origin};
 use crate::scan::{Scanned, scan};
@@ -38,9 +39,11 @@ enum Contents {
 
 pub(crate) async fn recover(device: &dyn Device, drive: &Superblock) -> io::Result<Recovered> {
     let mut segments = read_headers(device, drive).await?;
-    // Each loss as a generation and a range of offsets, or as a segment without a header.
+    // Each loss as a generation and a range of offsets, as a segment without a header, or as the
+    // shortfall of the census.
     let headless = segments.all.iter().zip(0..).filter(|(segment, _)| segment.quarantined);
     let mut losses: BTreeSet<_> = headless.map(|(_, number)| [0, number, 0]).collect();
+    losses.extend((segments.shortfall != 0).then_some([0, u64::MAX, segments.shortfall]));
 
     let mut used: Vec<_> =
         (0..drive.segments).filter(|n| segments.all[*n as usize].header.stream.is_some()).collect();
@@ -168,20 +171,20 @@ async fn read_headers(device: &dyn Device, drive: &Superblock) -> io::Result<Seg
     let all: Vec<_> = all.buffered(HEADERS_AT_ONCE).collect().await;
     let headers =
         || all.iter().zip(1..).filter_map(|(copies, next)| Some((copies.header.as_ref()?, next)));
+    let newest = headers().map(|(header, _)| header).max_by_key(|header| header.generation);
+    let newest = newest.cloned().unwrap_or_default();
     let mut segments = Segments {
         all: Vec::new(),
         free: Vec::new(),
-        generation: headers().map(|(header, _)| header.generation).max().unwrap_or(0),
+        generation: newest.generation,
         used_below: headers()
             .map(|(header, next)| header.used_below.max(header.stream.map_or(0, |_| next)))
             .max()
             .unwrap_or(0),
         tails: Default::default(),
-        confirmed: headers()
-            .map(|(header, _)| header)
-            .max_by_key(|header| header.generation)
-            .map(|header| header.confirmed.clone())
-            .unwrap_or_default(),
+        confirmed: newest.confirmed,
+        census: Census::default(),
+        shortfall: 0,
         checkpoints: Vec::new(),
     };
     let mut attested = BTreeMap::new();
@@ -209,6 +212,9 @@ async fn read_headers(device: &dyn Device, drive: &Superblock) -> io::Result<Seg
         segments.all.push(segment);
     }
     segments.free.reverse();
+    let found = Census::take(&segments.all, newest.census.unsettled);
+    segments.shortfall = newest.census.sum.wrapping_sub(found.sum);
+    segments.census = Census::take(&segments.all, Vec::new());
     device.flush().await?;
     Ok(segments)
 }

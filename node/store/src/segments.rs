@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use scree_io::SECTOR;
 
+use crate::census::Census;
 use crate::header::{Confirmed, Header};
 use crate::summary::Lines;
 use crate::{Superblock, Table};
@@ -116,6 +117,10 @@ pub(crate) struct Segments {
     pub tails: [Option<Tail>; 5],
     /// As in a header.
     pub confirmed: [Confirmed; 5],
+    pub census: Census,
+    /// What the last recovery found the census short by. New headers keep it until the loss is
+    /// repaired, so that every recovery meanwhile sees the same loss.
+    pub shortfall: u64,
     /// Those that hold the latest checkpoint, or the one being written.
     pub checkpoints: Vec<u32>,
 }
@@ -146,6 +151,10 @@ impl Segments {
             stream,
             used_below,
             confirmed: self.confirmed.clone(),
+            census: Census {
+                sum: self.census.sum.wrapping_add(self.shortfall),
+                unsettled: self.census.unsettled.clone(),
+            },
         }
     }
 }

@@ -230,6 +230,49 @@ fn the_cleaner_keeps_a_segment_with_an_item_it_cannot_read_until_that_is_replace
 }
 
 #[test]
+fn a_segment_that_falls_back_to_a_free_header_is_missed_long_after() {
+    async fn churn(store: &Store, sequences: std::ops::Range<u64>) {
+        for sequence in sequences {
+            let entry = entry(sequence, [("hot".into(), Some(value(sequence, 100_000)))]);
+            store.append(&entry, Urgency::NewData).await.unwrap();
+            sleep(Duration::from_millis(300)).await;
+        }
+    }
+    for rots in [false, true] {
+        sim::run(0, async move {
+            let drive = formatted(3 << 20).await;
+            let store = try_open(&drive).await.unwrap();
+            churn(&store, 1..5).await;
+            let earlier = drive.contents(0..1 << 20);
+            put(&store, 5, 100_000).await.unwrap();
+            // Every header that named its segment is replaced in turn.
+            churn(&store, 6..12).await;
+            let store = reopen(store, &drive).await;
+            assert!(has(&store, 5) && store.damage() == 0);
+
+            let size = u64::from(SEGMENT_BYTES);
+            let first = find(&drive, &value(5, 100)) / size * size;
+            for at in [first, first + size - SECTOR as u64] {
+                drive.overwrite(at, &earlier[at as usize..][..SECTOR]);
+            }
+            if rots {
+                drive.flip_bit(first + 9);
+            }
+            let store = reopen(store, &drive).await;
+            let damage = store.damage();
+            assert!(!has(&store, 5) && store.has_unrepaired_losses());
+
+            churn(&store, 12..15).await;
+            let store = reopen(store, &drive).await;
+            assert_eq!(store.damage(), damage, "it is the same loss");
+            store.note_repaired().await.unwrap();
+            let store = reopen(store, &drive).await;
+            assert!(store.damage() == damage && !store.has_unrepaired_losses());
+        });
+    }
+}
+
+#[test]
 fn a_scrub_mends_superblocks_headers_summaries_and_the_checkpoint() {
     sim::run(0, async {
         let drive = formatted(3 << 20).await;
