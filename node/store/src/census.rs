@@ -32,6 +32,7 @@ impl Census {
     pub fn unsettle(&mut self, number: u32, old: &Header) {
         self.sum = self.sum.wrapping_sub(term(number, old));
         self.unsettled.push(number);
+        assert!(self.unsettled.len() <= UNSETTLED_MAX, "a change of header was abandoned");
     }
 
     /// Once a copy of `new` is flushed.

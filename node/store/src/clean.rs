@@ -104,7 +104,7 @@ fn may_hold_small_items(segment: &Segment) -> bool {
     segment.state != State::Free && segment.header.stream.is_none_or(Stream::is_small)
 }
 
-/// Does one piece of work, and says whether there was any.
+/// Does one piece of work, and says whether there was any. It must be polled to its end.
 pub(crate) async fn step(shared: &Shared, zeal: Zeal) -> Result<bool, WriteError> {
     let _cleaning = shared.cleaning.lock().await;
     let outcome = work(shared, zeal).await;
@@ -234,6 +234,8 @@ pub(crate) fn can_make_room(shared: &Shared) -> bool {
 /// Replaces both headers, so that no replay finds the old entries.
 async fn free(shared: &Shared, numbers: &[u32]) -> Result<(), WriteError> {
     let (drive, mut headers) = (&shared.superblock, Vec::new());
+    // A segment that is being opened would be left out of the census, perhaps the last for long.
+    let opening = shared.opening.lock().await;
     for &number in numbers {
         let segments = &mut *shared.segments.borrow_mut();
         segments.all[number as usize].state = State::Freeing;
@@ -242,6 +244,7 @@ async fn free(shared: &Shared, numbers: &[u32]) -> Result<(), WriteError> {
     for &number in numbers {
         headers.push((number, shared.segments.borrow_mut().next_header(None)));
     }
+    drop(opening);
     while numbers.iter().any(|number| shared.segments.borrow().all[*number as usize].readers > 0) {
         sleep(Duration::from_millis(1)).await;
     }

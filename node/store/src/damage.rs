@@ -3,6 +3,7 @@
 //! Cleaning and checkpoints remove the traces of a loss, so it is written down before they run.
 
 use bytes::{Buf, BufMut, Bytes};
+use scree_codec::checksum_seeded;
 use scree_io::random;
 
 use crate::index::Origin;
@@ -19,6 +20,8 @@ pub(crate) struct Damage {
     pub id: u64,
     fingerprint: u64,
     pub unrepaired: bool,
+    /// Of the census. The newest header goes on showing it until another is written.
+    repaired_shortfall: u64,
     sequence: u64,
 }
 
@@ -27,13 +30,24 @@ impl Damage {
         let decode = |mut summary: &[u8], sequence| {
             let (id, fingerprint) =
                 (summary.try_get_u64_le().ok()?, summary.try_get_u64_le().ok()?);
-            Some(Self { id, fingerprint, unrepaired: summary.try_get_u8().ok()? != 0, sequence })
+            let (unrepaired, repaired_shortfall) =
+                (summary.try_get_u8().ok()? != 0, summary.try_get_u64_le().ok()?);
+            Some(Self { id, fingerprint, unrepaired, repaired_shortfall, sequence })
         };
         let index = shared.index.borrow();
         index
             .get(TABLE, KEY)
             .and_then(|slot| decode(slot.summary, slot.stamp.sequence))
             .unwrap_or_default()
+    }
+
+    /// Adds the census's shortfall, unless it is repaired, to the fingerprint of other losses.
+    pub fn with_shortfall(shared: &Shared, losses: u64) -> u64 {
+        let shortfall = &mut shared.segments.borrow_mut().shortfall;
+        if *shortfall == Self::recorded(shared).repaired_shortfall {
+            *shortfall = 0;
+        }
+        if *shortfall == 0 { losses } else { checksum_seeded(losses, &shortfall.to_le_bytes()) | 1 }
     }
 
     /// Records what recovery missed, unless that is known.
@@ -51,12 +65,13 @@ impl Damage {
     pub async fn note_repaired(shared: &Shared) -> Result<(), WriteError> {
         let known = Self::recorded(shared);
         if known.unrepaired {
-            if std::mem::take(&mut shared.segments.borrow_mut().shortfall) != 0 {
-                // So that the note opens a segment, whose header has the true census.
-                shared.seal(Stream::Small).await?;
-            }
+            let shortfall = std::mem::take(&mut shared.segments.borrow_mut().shortfall);
+            let repaired_shortfall =
+                if shortfall == 0 { known.repaired_shortfall } else { shortfall };
             // The same loss again would be a new one.
-            Self { unrepaired: false, fingerprint: 0, ..known }.save(shared).await?;
+            Self { unrepaired: false, fingerprint: 0, repaired_shortfall, ..known }
+                .save(shared)
+                .await?;
             release(shared);
         }
         Ok(())
@@ -67,6 +82,7 @@ impl Damage {
         summary.put_u64_le(self.id);
         summary.put_u64_le(self.fingerprint);
         summary.put_u8(self.unrepaired.into());
+        summary.put_u64_le(self.repaired_shortfall);
         let label = Label {
             table: TABLE,
             hash: 0,

@@ -39,11 +39,9 @@ enum Contents {
 
 pub(crate) async fn recover(device: &dyn Device, drive: &Superblock) -> io::Result<Recovered> {
     let mut segments = read_headers(device, drive).await?;
-    // Each loss as a generation and a range of offsets, as a segment without a header, or as the
-    // shortfall of the census.
+    // Each loss as a generation and a range of offsets, or as a segment without a header.
     let headless = segments.all.iter().zip(0..).filter(|(segment, _)| segment.quarantined);
     let mut losses: BTreeSet<_> = headless.map(|(_, number)| [0, number, 0]).collect();
-    losses.extend((segments.shortfall != 0).then_some([0, u64::MAX, segments.shortfall]));
 
     let mut used: Vec<_> =
         (0..drive.segments).filter(|n| segments.all[*n as usize].header.stream.is_some()).collect();

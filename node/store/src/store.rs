@@ -70,6 +70,7 @@ impl Store {
     ) -> io::Result<Self> {
         let found = recovery::recover(&*device, &superblock).await?;
         let shared = Rc::new(Shared::new(device, superblock, tuning, found.segments, found.index));
+        let losses = Damage::with_shortfall(&shared, found.losses);
         let tasks = Stream::ALL.map(|stream| {
             let class = if matches!(stream, Stream::Small | Stream::Bulk) {
                 Class::Foreground
@@ -81,7 +82,7 @@ impl Store {
         let mut store = Self { shared: shared.clone(), recent: found.recent, tasks: tasks.into() };
         // It leaves quarantined segments alone, and may have to make room for the note.
         store.tasks.push(Task::spawn_in(Class::Cleaning, clean::run(shared.clone())));
-        if Damage::note(&shared, found.losses).await.is_err() {
+        if Damage::note(&shared, losses).await.is_err() {
             return Err(io::Error::other(shared.retirement.get().cloned().unwrap_or_default()));
         }
         store.tasks.push(Task::spawn_in(Class::Cleaning, checkpoint::run(shared)));
