@@ -6,7 +6,7 @@ BINARY := $(or $(CARGO_TARGET_DIR),target)/release/scree
 UNDER_TEST := $(if $(SCREE_BINARY),build-tools,build)
 export SCREE_BINARY ?= $(abspath $(BINARY))
 
-.PHONY: build run test soak lint bench bench-cluster bench-upkeep build-tools
+.PHONY: build run test soak lint bench bench-versus bench-cluster bench-upkeep build-tools
 
 build: build-tools
 	cargo build --release --locked -p scree
@@ -28,6 +28,7 @@ soak: $(UNDER_TEST) $(VENV)/.installed
 	SCREE_SEEDS=20000 cargo test --release --locked -p scree-cluster --test cluster model::
 	SCREE_SEEDS=20000 cargo test --release --locked -p scree-cluster --test cluster storms::
 	SCREE_SEEDS=20000 cargo test --release --locked -p scree-net -p scree-store -p scree-cluster fuzzed
+	SCREE_SEEDS=2000 cargo test --release --locked -p scree-s3 --test cluster
 	SCREE_ROUNDS=15 $(VENV)/bin/pytest tests/test_partitions.py
 
 lint: build-tools $(VENV)/.installed
@@ -43,6 +44,11 @@ bench: $(UNDER_TEST) $(VENV)/.installed
 	@.ci/install bench
 	$(VENV)/bin/pip install --quiet --disable-pip-version-check -r benches/requirements.txt
 	$(VENV)/bin/python benches/s3.py --scree $(SCREE_BINARY) --seaweedfs $(VENV)/bin/weed $(ARGS)
+
+# As in: make bench-versus ARGS='--other /path/to/an/older/scree'
+bench-versus: $(UNDER_TEST) $(VENV)/.installed
+	@.ci/install bench
+	$(VENV)/bin/python benches/versus.py --scree $(SCREE_BINARY) $(ARGS)
 
 bench-cluster: $(UNDER_TEST) $(VENV)/.installed
 	@.ci/install bench

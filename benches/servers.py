@@ -29,6 +29,10 @@ class Server:
         status = Path(f"/proc/{self.pid}/status").read_text()
         return int(status.partition("VmHWM:")[2].split()[0]) * 1024
 
+    def processor_ticks(self) -> int:
+        fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(") ")[2].split()
+        return int(fields[11]) + int(fields[12])
+
     def request(self, method: str, path: str, body: bytes | None = None, /, **query: str) -> bytes:
         url = f"http://{self.signer.host}{self.signer.presign(method, path, **query)}"
         headers = {"Content-Type": "application/octet-stream"}
@@ -91,6 +95,11 @@ def running(
         process.wait()
 
 
+def environment(home: Path) -> dict[str, str]:
+    lines = (home / "data/env").read_text().splitlines()
+    return dict(line.removeprefix("export ").split("=", 1) for line in lines)
+
+
 @contextmanager
 def scree(binary: Path, home: Path, drive_size: str, nodes: int = 1) -> Iterator[Server]:
     """`scree dev`: six drives in all, 4+2. Requests go to the first node."""
@@ -99,8 +108,7 @@ def scree(binary: Path, home: Path, drive_size: str, nodes: int = 1) -> Iterator
     command += [f"--nodes={nodes}", f"--drives={6 // nodes}"]
     with running(command, home, lambda: fetch(f"http://{HOST}:{admin}/readyz")):
         pid = int((home / "data/node0/pid").read_text())
-        lines = (home / "data/env").read_text().splitlines()
-        env = dict(line.removeprefix("export ").split("=", 1) for line in lines)
+        env = environment(home)
         signer = Signer(f"{HOST}:{port}", env["AWS_ACCESS_KEY_ID"], env["AWS_SECRET_ACCESS_KEY"])
         server = Server(pid, signer)
         server.request("PUT", f"/{BUCKET}")

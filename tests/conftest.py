@@ -51,6 +51,12 @@ def bucket(s3):
     return name
 
 
+@pytest.fixture(scope="module")
+def alice(node):
+    """A client of another user."""
+    return node.user("alice")
+
+
 @pytest.fixture
 def new_node(tmp_path):
     """Makes nodes that are not yet created or started, and kills them after the test."""
@@ -71,9 +77,11 @@ def new_node(tmp_path):
 def start_node(new_node):
     """Starts a node for one test. Other keywords set configuration keys: `idle_timeout="1s"`."""
 
-    def start(drives=6, drive_size="256MiB", **settings):
+    def start(drives=6, drive_size="256MiB", tls=False, **settings):
         node = new_node()
         node.dev("--drives", drives, "--drive-size", drive_size)
+        if tls:
+            settings |= node.issue_certificate()
         if settings:
             node.stop()
             node.configure(**settings)

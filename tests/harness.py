@@ -1,5 +1,6 @@
 """Runs the real `scree` binary on loopback."""
 
+import functools
 import json
 import os
 import random
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import boto3
 import yaml
+from botocore import UNSIGNED
 from botocore.config import Config
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -21,12 +23,17 @@ BINARY = Path(os.environ.get("SCREE_BINARY", ROOT / "target/release/scree")).res
 MIB = 1 << 20
 
 _direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+_parse = functools.cache(yaml.safe_load)
 
 
 def isolate_environment():
     """Keeps the user's AWS settings, credentials and proxies away from every client."""
     for name in list(os.environ):
-        if name.startswith("AWS_") or name == "SCREE_ADMIN_URL" or name.lower().endswith("_proxy"):
+        if (
+            name.startswith("AWS_")
+            or name.startswith("SCREE_ADMIN_")
+            or name.lower().endswith("_proxy")
+        ):
             del os.environ[name]
     os.environ.update(
         AWS_EC2_METADATA_DISABLED="true",
@@ -78,11 +85,13 @@ class Node:
         self.host = host
         self.port = port or free_port()
         self.process = None
+        # The file of the authority to trust, once the S3 port has TLS.
+        self.authority = None
         home.mkdir(exist_ok=True)
 
     @property
     def endpoint(self):
-        return f"http://{self.host}:{self.port}"
+        return f"{'https' if self.authority else 'http'}://{self.host}:{self.port}"
 
     @property
     def admin_url(self):
@@ -144,7 +153,7 @@ class Node:
 
     @property
     def config(self):
-        return yaml.safe_load(self.config_path.read_text())
+        return dict(_parse(self.config_path.read_text()))
 
     def configure(self, **settings):
         """Changes keys of scree.yaml, for the next start."""
@@ -157,6 +166,10 @@ class Node:
     @property
     def secret_key(self):
         return self.config["secret_key"]
+
+    @property
+    def admin_headers(self):
+        return {"Authorization": f"Bearer {self.config['admin_token']}"}
 
     @property
     def region(self):
@@ -173,8 +186,26 @@ class Node:
             aws_access_key_id=access_key or self.access_key,
             aws_secret_access_key=secret_key or self.secret_key,
             region_name=self.region,
+            verify=self.authority and str(self.authority),
             config=Config(**config),
         )
+
+    def anonymous(self):
+        return self.client(signature_version=UNSIGNED)
+
+    def user(self, name):
+        """Creates a user, and gives a client with its key."""
+        return self.client(**self.report("user", "create", name))
+
+    def issue_certificate(self):
+        """Writes a new self-signed certificate beside the configuration, and trusts it."""
+        command = ["openssl", "req", "-x509", "-nodes", "-days", "2", "-subj", "/CN=scree"]
+        command += ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"]
+        command += ["-addext", f"subjectAltName=IP:{self.host}"]
+        command += ["-keyout", "s3.key", "-out", "s3.pem"]
+        subprocess.run(command, cwd=self.config_path.parent, check=True, capture_output=True)
+        self.authority = self.config_path.with_name("s3.pem")
+        return {"s3_tls_cert": "s3.pem", "s3_tls_key": "s3.key"}
 
     def client_without_retries(self):
         return self.client(retries={"total_max_attempts": 1}, max_pool_connections=64)
@@ -196,7 +227,7 @@ class Node:
     @property
     def env(self):
         """What the `scree` commands need."""
-        names = {"SCREE_ADMIN_URL": self.admin_url, "AWS_SECRET_ACCESS_KEY": self.secret_key}
+        names = {"SCREE_ADMIN_URL": self.admin_url, "SCREE_ADMIN_TOKEN": self.config["admin_token"]}
         return os.environ | names
 
     def run(self, *args, **options):
@@ -225,7 +256,7 @@ class Node:
                 return error.code, error.read().decode()
 
     def status(self):
-        return json.loads(self.admin("/status")[1])
+        return json.loads(self.admin("/status", headers=self.admin_headers)[1])
 
     def wait_for_health(self, *healths, seconds=60):
         wait_for(lambda: self.status()["health"] in healths, f"health {healths}", seconds)

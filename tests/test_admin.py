@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 import socket
 
 import pytest
@@ -59,13 +58,13 @@ def test_metrics_follow_requests_and_space(start_node):
 def test_status_shows_health_and_the_drive_at_fault(start_node):
     node = start_node()
     node.wait_for_health("ok")
-    done = scree("status", "--json", env=os.environ | {"SCREE_ADMIN_URL": node.admin_url})
+    done = scree("status", "--json", env=node.env)
     assert json.loads(done.stdout)["health"] == "ok"
 
     node.stop()
     node.drive(1).unlink()
     node.serve()
-    done = scree("status", "--admin-url", node.admin_url + "/")
+    done = scree("status", "--admin-url", node.admin_url + "/", env=node.env)
     assert done.returncode == 0
     assert done.stdout.startswith("Health: degraded")
     assert any("drive1" in line and "missing" in line for line in done.stdout.splitlines())
@@ -85,7 +84,7 @@ def test_status_explains_a_wrong_address(node):
 def test_bad_requests_are_refused(node):
     for request, status in [
         (b"GET /nothing HTTP/1.1\r\nHost: a\r\n\r\n", b"404"),
-        (b"POST /status HTTP/1.1\r\nHost: a\r\nContent-Length: 999999\r\n\r\n", b"405"),
+        (b"POST /metrics HTTP/1.1\r\nHost: a\r\nContent-Length: 999999\r\n\r\n", b"405"),
         (b"not http\r\n\r\n", b"400"),
         (b"GET /healthz HTTP/1.1\r\nX: " + b"x" * 20_000, b"431"),
     ]:
@@ -95,7 +94,7 @@ def test_bad_requests_are_refused(node):
     assert node.admin("/healthz") == (200, "ok\n")
 
 
-def test_commands_need_the_secret_key(node):
+def test_all_but_health_and_metrics_needs_the_admin_token(node):
     before = node.config_path.read_text()
     commands = [
         {"command": "scrub"},
@@ -105,25 +104,27 @@ def test_commands_need_the_secret_key(node):
         {"command": "create_pool", "name": "cold", "coding": "2+1"},
         {"command": "set_pool", "name": "default", "coding": "2+1"},
         {"command": "locate", "bucket": "data", "key": "key"},
+        {"command": "s3", "order": {"action": "create_user", "name": "eve"}},
     ]
-    secret = node.secret_key
+    secret = node.config["admin_token"]
     wrong = ["Bearer", f"Bearer {secret[:-1]}", f"Bearer {secret}x", f"Basic {secret}", secret]
-    for command in commands:
-        for headers in [{}, *({"Authorization": value} for value in wrong)]:
+    wrong.append(f"Bearer {node.secret_key}")
+    for headers in [{}, *({"Authorization": value} for value in wrong)]:
+        assert node.admin("/status", None, headers)[0] == 401
+        for command in commands:
             assert node.admin("/command", json.dumps(command).encode(), headers)[0] == 401
     assert [(p["name"], p["coding"]) for p in node.status()["pools"]] == [("default", "4+2")]
     assert node.config_path.read_text() == before and not node.drive(6).exists()
 
     for value in ("", "not-the-secret"):
-        done = scree("scrub", env=node.env | {"AWS_SECRET_ACCESS_KEY": value})
+        done = scree("scrub", env=node.env | {"SCREE_ADMIN_TOKEN": value})
         assert done.returncode == 1
-        assert "AWS_SECRET_ACCESS_KEY" in done.stderr and "secret_key" in done.stderr
+        assert "SCREE_ADMIN_TOKEN" in done.stderr and "admin_token" in done.stderr
     node.run("scrub")
     assert secret not in node.log()
 
 
 def test_bad_commands_are_refused(node):
-    headers = {"Authorization": f"Bearer {node.secret_key}"}
     for body, status in [
         (None, 405),
         (b"{", 400),
@@ -132,12 +133,14 @@ def test_bad_commands_are_refused(node):
         (b'{"command": "add_drive", "path": "relative"}', 409),
         (b" " * 33_000, 413),
     ]:
-        assert node.admin("/command", body, headers)[0] == status, body
+        assert node.admin("/command", body, node.admin_headers)[0] == status, body
 
 
 @pytest.mark.parametrize(
     "command",
-    ["scrub", "locate", "drive", "pool"]
+    ["scrub", "locate", "drive", "pool", "user", "key", "bucket", "encryption"]
+    + ["user create", "user list", "user revoke", "bucket set", "bucket list"]
+    + [f"key {action}" for action in ("create", "list", "rotate", "revoke")]
     + [f"drive {action}" for action in ("add", "drain", "replace", "list")]
     + [f"pool {action}" for action in ("create", "set", "list")],
 )

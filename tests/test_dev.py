@@ -32,6 +32,7 @@ def test_the_directory_has_the_fixed_names(start_node):
         "AWS_REGION": "us-east-1",
         "AWS_DEFAULT_REGION": "us-east-1",
         "SCREE_ADMIN_URL": node.admin_url,
+        "SCREE_ADMIN_TOKEN": node.config["admin_token"],
     }
     for private in (node.dir / "env", node.config_path, node.drive(0)):
         assert stat.S_IMODE(private.stat().st_mode) == 0o600

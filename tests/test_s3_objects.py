@@ -271,7 +271,10 @@ def test_deleting_many(s3, bucket):
     objects += [{"Key": "kept", "VersionId": "1"}, {"Key": "kept", "ETag": '"other"'}]
     result = s3.delete_objects(Bucket=bucket, Delete={"Objects": objects})
     assert [entry["Key"] for entry in result["Deleted"]] == [*keys[:2], "absent"]
-    assert [entry["Code"] for entry in result["Errors"]] == ["NotImplemented", "PreconditionFailed"]
+    assert [entry["Code"] for entry in result["Errors"]] == [
+        "InvalidArgument",
+        "PreconditionFailed",
+    ]
     assert "Deleted" not in s3.delete_objects(
         Bucket=bucket, Delete={"Objects": objects[:1], "Quiet": True}
     )
@@ -291,20 +294,18 @@ def test_an_over_long_key_is_reported_cut_and_deletes_nothing(s3, bucket):
 def test_missing_features_are_refused_and_change_nothing(s3, bucket):
     s3.put_object(Bucket=bucket, Key="k", Body=b"old")
     for call, options in [
-        (s3.put_object, {"ServerSideEncryption": "AES256"}),
-        (s3.put_object, {"Tagging": "a=b"}),
-        (s3.put_object, {"ACL": "public-read"}),
-        (s3.put_object, {"GrantRead": "id=x"}),
-        (s3.put_object, {"ObjectLockLegalHoldStatus": "ON"}),
+        (s3.put_object, {"ServerSideEncryption": "aws:kms"}),
+        (s3.put_object, {"BucketKeyEnabled": True}),
+        (s3.put_object, {"WebsiteRedirectLocation": "/other"}),
+        (s3.put_object, {"ObjectLockEventHold": "ON"}),
         (s3.put_object, {"WriteOffsetBytes": 3}),
-        (s3.put_object_acl, {"ACL": "private"}),
-        (s3.get_object, {"VersionId": "1"}),
-        (s3.delete_object, {"VersionId": "1"}),
-        (s3.delete_object_tagging, {}),
-        (s3.copy_object, {"CopySource": {"Bucket": bucket, "Key": "j", "VersionId": "1"}}),
+        (s3.put_object, {"IfNoneMatch": '"etag"'}),
+        (s3.restore_object, {"RestoreRequest": {"Days": 1}}),
+        (s3.get_object_torrent, {}),
+        (s3.delete_object, {"MFA": "1 2"}),
     ]:
         assert outcome(call, Bucket=bucket, Key="k", **options) == "NotImplemented", options
-    for call in (s3.delete_bucket_policy, s3.list_object_versions, s3.get_bucket_acl):
+    for call in (s3.delete_bucket_website, s3.get_bucket_replication, s3.get_bucket_logging):
         assert outcome(call, Bucket=bucket) == "NotImplemented"
     assert s3.get_object_tagging(Bucket=bucket, Key="k")["TagSet"] == []
     assert read(s3, bucket, "k") == b"old"

@@ -19,6 +19,7 @@ use crate::{Setup, waiting};
 const SETTINGS: &str = "rebuild_after: 500ms\nidle_timeout: 1h\n";
 /// Drives post their figures four times a second.
 const STATUS_LAG: Duration = Duration::from_millis(600);
+const TOKEN: &str = "SCREE_ADMIN_TOKEN";
 const ADMIN_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Node {
@@ -109,7 +110,7 @@ impl Node {
         let output = Command::new(&self.binary)
             .args(args)
             .env("SCREE_ADMIN_URL", format!("http://{}", self.admin))
-            .env("AWS_SECRET_ACCESS_KEY", self.variable("AWS_SECRET_ACCESS_KEY")?)
+            .env(TOKEN, self.variable(TOKEN)?)
             .output()?;
         let complaint = String::from_utf8_lossy(&output.stderr);
         ensure!(output.status.success(), "scree {}: {complaint}", args.join(" "));
@@ -136,9 +137,9 @@ impl Node {
     fn get(&self, route: &str) -> Result<String> {
         let (mut stream, mut answer) = (TcpStream::connect(self.admin)?, String::new());
         stream.set_read_timeout(Some(ADMIN_TIMEOUT))?;
-        stream.write_all(
-            format!("GET {route} HTTP/1.1\r\nhost: {}\r\n\r\n", self.admin).as_bytes(),
-        )?;
+        let headers =
+            format!("host: {}\r\nauthorization: Bearer {}", self.admin, self.variable(TOKEN)?);
+        stream.write_all(format!("GET {route} HTTP/1.1\r\n{headers}\r\n\r\n").as_bytes())?;
         stream.read_to_string(&mut answer)?;
         match answer.split_once("\r\n\r\n") {
             Some((head, body)) if head.starts_with("HTTP/1.1 200") => Ok(body.into()),

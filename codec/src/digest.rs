@@ -1,9 +1,12 @@
-//! The digests that S3 clients ask for: MD5 for ETags, and the five checksum algorithms.
+//! The digests that S3 clients ask for: MD5 for ETags, and the checksum algorithms.
+
+use std::hash::Hasher as _;
 
 use crc_fast::CrcAlgorithm;
 use md5_many::{Md5Many, Md5State};
 use sha1::Sha1;
-use sha2::{Digest as _, Sha256};
+use sha2::{Digest as _, Sha256, Sha512};
+use twox_hash::{XxHash3_64, XxHash3_128, XxHash64};
 
 const MD5_BLOCK: usize = 64;
 
@@ -86,6 +89,11 @@ pub enum Algorithm {
     Crc64Nvme,
     Sha1,
     Sha256,
+    Sha512,
+    Md5,
+    Xxh64,
+    Xxh3,
+    Xxh128,
 }
 
 impl Algorithm {
@@ -93,9 +101,11 @@ impl Algorithm {
     pub fn size(self) -> usize {
         match self {
             Self::Crc32 | Self::Crc32c => 4,
-            Self::Crc64Nvme => 8,
+            Self::Crc64Nvme | Self::Xxh64 | Self::Xxh3 => 8,
+            Self::Md5 | Self::Xxh128 => 16,
             Self::Sha1 => 20,
             Self::Sha256 => 32,
+            Self::Sha512 => 64,
         }
     }
 
@@ -111,7 +121,7 @@ impl Algorithm {
             Self::Crc32 => CrcAlgorithm::Crc32IsoHdlc,
             Self::Crc32c => CrcAlgorithm::Crc32Iscsi,
             Self::Crc64Nvme => CrcAlgorithm::Crc64Nvme,
-            Self::Sha1 | Self::Sha256 => return None,
+            _ => return None,
         };
         // All three give zero for no bytes.
         let mut whole = 0;
@@ -130,6 +140,11 @@ enum State {
     Crc { digest: Box<crc_fast::Digest>, size: usize },
     Sha1(Sha1),
     Sha256(Sha256),
+    Sha512(Box<Sha512>),
+    Md5(Md5),
+    Xxh64(XxHash64),
+    Xxh3(Box<XxHash3_64>),
+    Xxh128(Box<XxHash3_128>),
 }
 
 impl Hasher {
@@ -144,6 +159,11 @@ impl Hasher {
             Algorithm::Crc64Nvme => crc(CrcAlgorithm::Crc64Nvme),
             Algorithm::Sha1 => State::Sha1(Sha1::new()),
             Algorithm::Sha256 => State::Sha256(Sha256::new()),
+            Algorithm::Sha512 => State::Sha512(Box::default()),
+            Algorithm::Md5 => State::Md5(Md5::default()),
+            Algorithm::Xxh64 => State::Xxh64(XxHash64::with_seed(0)),
+            Algorithm::Xxh3 => State::Xxh3(Box::default()),
+            Algorithm::Xxh128 => State::Xxh128(Box::default()),
         })
     }
 
@@ -152,10 +172,15 @@ impl Hasher {
             State::Crc { digest, .. } => digest.update(bytes),
             State::Sha1(digest) => digest.update(bytes),
             State::Sha256(digest) => digest.update(bytes),
+            State::Sha512(digest) => digest.update(bytes),
+            State::Md5(digest) => digest.update(bytes),
+            State::Xxh64(digest) => digest.write(bytes),
+            State::Xxh3(digest) => digest.write(bytes),
+            State::Xxh128(digest) => digest.write(bytes),
         }
     }
 
-    /// The digest; a CRC is big-endian.
+    /// The digest; a CRC or an xxHash is big-endian.
     pub fn finish(self) -> Vec<u8> {
         match self.0 {
             State::Crc { digest, size } => {
@@ -163,6 +188,11 @@ impl Hasher {
             }
             State::Sha1(digest) => digest.finalize().to_vec(),
             State::Sha256(digest) => digest.finalize().to_vec(),
+            State::Sha512(digest) => digest.finalize().to_vec(),
+            State::Md5(digest) => digest.finish().into(),
+            State::Xxh64(digest) => digest.finish().to_be_bytes().into(),
+            State::Xxh3(digest) => digest.finish().to_be_bytes().into(),
+            State::Xxh128(digest) => digest.finish_128().to_be_bytes().into(),
         }
     }
 }

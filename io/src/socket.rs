@@ -1,7 +1,7 @@
 //! TCP, with buffers passed by ownership. Dropping an operation cancels it.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -22,6 +22,7 @@ pub(crate) trait Connection {
     fn recv(self: Rc<Self>, buf: Buf, range: Range<usize>) -> Received;
     fn send(self: Rc<Self>, parts: Vec<Bytes>) -> Pending<()>;
     fn shutdown_write(&self);
+    fn peer(&self) -> Option<IpAddr>;
 }
 
 pub struct Listener(pub(crate) Rc<dyn Accept>);
@@ -62,5 +63,10 @@ impl Stream {
 
     pub fn shutdown_write(&self) {
         self.0.shutdown_write();
+    }
+
+    /// The other end's address, unless it has gone.
+    pub fn peer(&self) -> Option<IpAddr> {
+        self.0.peer()
     }
 }

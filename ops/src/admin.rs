@@ -3,6 +3,7 @@
 mod command;
 mod desk;
 mod operator;
+mod order;
 
 use std::convert::Infallible;
 use std::pin::pin;
@@ -29,7 +30,10 @@ use crate::metrics;
 pub use command::{ClassChoice, Command, Leaving};
 pub use desk::Desk;
 pub use operator::Operator;
+pub use order::{Limit, Order};
 
+pub const HEALTH_ROUTE: &str = "/healthz";
+pub const HEALTHY: &str = "ok\n";
 pub const STATUS_ROUTE: &str = "/status";
 pub const COMMAND_ROUTE: &str = "/command";
 /// How long an answer is waited for. The command itself goes on.
@@ -48,7 +52,7 @@ const JSON: &str = "application/json";
 pub struct Admin {
     pub node: Node,
     pub operator: Arc<Operator>,
-    pub secret_key: String,
+    pub token: String,
     pub registry: Registry,
     /// Raised once every core listens and the node's files are written.
     pub started: Flag,
@@ -69,6 +73,9 @@ impl Admin {
                 let accepted = Flag::new();
                 let service = service_fn(|request: Request<Incoming>| async {
                     Ok::<_, Infallible>(match request.uri().path() {
+                        COMMAND_ROUTE | STATUS_ROUTE if !admin.is_trusted(&request) => {
+                            unauthorized()
+                        }
                         COMMAND_ROUTE => admin.command(request, &commands, &accepted).await,
                         path => admin.answer(request.method(), path),
                     })
@@ -90,6 +97,12 @@ impl Admin {
         }
     }
 
+    fn is_trusted(&self, request: &Request<Incoming>) -> bool {
+        let credential = request.headers().get(AUTHORIZATION).map(HeaderValue::as_bytes);
+        let token = credential.and_then(|credential| credential.strip_prefix(b"Bearer "));
+        token.is_some_and(|token| token.ct_eq(self.token.as_bytes()).into())
+    }
+
     async fn command(
         &self,
         request: Request<Incoming>,
@@ -99,14 +112,6 @@ impl Admin {
         if request.method() != Method::POST {
             let mut response = respond(StatusCode::METHOD_NOT_ALLOWED, TEXT, "use POST\n");
             response.headers_mut().insert(ALLOW, HeaderValue::from_static("POST"));
-            return response;
-        }
-        let credential = request.headers().get(AUTHORIZATION).map(HeaderValue::as_bytes);
-        let token = credential.and_then(|credential| credential.strip_prefix(b"Bearer "));
-        if !token.is_some_and(|token| token.ct_eq(self.secret_key.as_bytes()).into()) {
-            let why = "send the node's secret key as a bearer token\n";
-            let mut response = respond(StatusCode::UNAUTHORIZED, TEXT, why);
-            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
             return response;
         }
         let Ok(body) = Limited::new(request.into_body(), BODY_BYTES_MAX).collect().await else {
@@ -146,7 +151,7 @@ impl Admin {
             return response;
         }
         let (kind, body) = match path {
-            "/healthz" => (TEXT, Ok("ok\n".into())),
+            HEALTH_ROUTE => (TEXT, Ok(HEALTHY.into())),
             "/readyz" => match self.why_not_ready() {
                 Some(why) => return respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, why),
                 None => (TEXT, Ok("ready\n".into())),
@@ -181,6 +186,13 @@ impl Admin {
         families.extend(self.registry.gather());
         Ok(TextEncoder::new().encode_to_string(&families)?)
     }
+}
+
+fn unauthorized() -> Response<Full<Bytes>> {
+    let why = "send the node's `admin_token` as a bearer token\n";
+    let mut response = respond(StatusCode::UNAUTHORIZED, TEXT, why);
+    response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    response
 }
 
 fn respond(

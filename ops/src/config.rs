@@ -34,7 +34,14 @@ const KEYS: &[&str] = &[
     "admin_listen",
     "access_key",
     "secret_key",
+    "admin_token",
+    "master_key",
     "region",
+    "s3_domains",
+    "s3_tls_cert",
+    "s3_tls_key",
+    "audit_log",
+    "lifecycle_day",
     "cores",
     "buffer_memory",
     "request_memory",
@@ -68,7 +75,14 @@ pub struct Config {
     pub listen: Listen,
     pub access_key: String,
     pub secret_key: String,
+    pub admin_token: String,
+    pub master_keys: Vec<String>,
     pub region: String,
+    pub domains: Vec<String>,
+    /// The S3 port's certificate chain, and its key.
+    pub tls: Option<(PathBuf, PathBuf)>,
+    pub audit_log: Option<PathBuf>,
+    pub lifecycle_day: Duration,
     /// The most cores to use.
     pub cores: Option<usize>,
     /// Bytes per core, as is the next.
@@ -132,6 +146,16 @@ impl Config {
             },
             access_key: table.required("access_key", values::name)?,
             secret_key: table.required("secret_key", values::secret)?,
+            admin_token: table.required("admin_token", values::long_secret)?,
+            master_keys: table.required("master_key", values::master_keys)?,
+            domains: table
+                .optional("s3_domains", values::domains)?
+                .unwrap_or_else(|| vec!["localhost".into()]),
+            tls: table.path_pair(["s3_tls_cert", "s3_tls_key"], base)?,
+            audit_log: table.optional("audit_log", |value| values::path(value, base))?,
+            lifecycle_day: table
+                .optional("lifecycle_day", values::timeout)?
+                .unwrap_or(Duration::from_hours(24)),
             region: table.optional("region", values::name)?.unwrap_or_else(|| REGION.into()),
             cores: table.optional("cores", values::count)?,
             buffer_memory: table
@@ -171,14 +195,17 @@ impl Config {
                 bail!("`{key}` is the same as `{other}`: give it another port");
             }
         }
-        if let Some(pid_file) = &config.pid_file
-            && config
-                .drives
-                .iter()
-                .chain([&config.path])
-                .any(|other| files::same_file(pid_file, other))
-        {
-            bail!("`pid_file` would overwrite a drive or this file: give it a path of its own");
+        if config.admin_token == config.secret_key {
+            bail!(
+                "`admin_token` is the same as `secret_key`, which S3's clients hold: give it its own"
+            );
+        }
+        for (key, written) in [("pid_file", &config.pid_file), ("audit_log", &config.audit_log)] {
+            let mut kept = config.drives.iter().chain([&config.path]);
+            if written.as_ref().is_some_and(|path| kept.any(|other| files::same_file(path, other)))
+            {
+                bail!("`{key}` would overwrite a drive or this file: give it a path of its own");
+            }
         }
         // Writing it replaces whatever has the name, be that a device or a link.
         if let Some(pid_file) = &config.pid_file
@@ -215,9 +242,13 @@ fn directory_of(config: &Path) -> Result<PathBuf> {
     Ok(path)
 }
 
-/// What S3's clients sign with. All nodes of a cluster have the same.
+/// The secrets that all nodes of a cluster share.
 pub fn random_keys() -> Result<String> {
-    Ok(format!("access_key: SCREE{}\nsecret_key: '{}'\n", random_text(15)?, random_text(40)?))
+    let mut lines = format!("access_key: SCREE{}\n", random_text(15)?);
+    for (key, length) in [("secret_key", 40), ("admin_token", 40), ("master_key", 52)] {
+        lines += &format!("{key}: '{}'\n", random_text(length)?);
+    }
+    Ok(lines)
 }
 
 /// The text of a new node's configuration.

@@ -182,15 +182,20 @@ fn url(mut address: SocketAddr) -> String {
     format!("http://{address}")
 }
 
+fn s3_url(config: &Config) -> String {
+    url(config.listen.s3).replacen("http", if config.tls.is_some() { "https" } else { "http" }, 1)
+}
+
 fn environment(config: &Config) -> String {
     [
-        ("AWS_ENDPOINT_URL", &url(config.listen.s3)),
+        ("AWS_ENDPOINT_URL", &s3_url(config)),
         ("AWS_ACCESS_KEY_ID", &config.access_key),
         ("AWS_SECRET_ACCESS_KEY", &config.secret_key),
         ("AWS_REGION", &config.region),
         // boto3 and version 1 of the AWS CLI read only this one.
         ("AWS_DEFAULT_REGION", &config.region),
         ("SCREE_ADMIN_URL", &url(config.listen.admin)),
+        ("SCREE_ADMIN_TOKEN", &config.admin_token),
     ]
     .map(|(name, value)| format!("export {name}={}\n", shell_word(value)))
     .concat()
@@ -204,7 +209,7 @@ fn greeting(dir: &Path, config: &Config) -> String {
          . {env}\n  \
          aws s3 mb s3://demo && echo hello | aws s3 cp - s3://demo/hello && aws s3 ls s3://demo\n  \
          {} status\n",
-        url(config.listen.s3),
+        s3_url(config),
         shell_word(program.display()),
     )
 }

@@ -43,7 +43,8 @@ pub fn run(args: &Args) -> Result<()> {
     })?;
     let name = args.config.display();
     say(format_args!(
-        "Wrote {name}, with the S3 keys. The node will listen on loopback only, until you \
+        "Wrote {name}, with the keys. Keep a copy: encrypted objects cannot be read without its \
+         `master_key`. The node will listen on loopback only, until you \
          change `s3_listen` there. Start it with:\n  scree serve --config {}",
         files::shell_word(&name)
     ));

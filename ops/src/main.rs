@@ -3,14 +3,18 @@
 #![forbid(unsafe_code)]
 
 mod admin;
+mod audit;
+mod bucket;
 mod config;
 mod dev;
 mod drive;
+mod encryption;
 mod etcd;
 mod events;
 mod files;
 mod format;
 mod init;
+mod key;
 mod locate;
 mod memory;
 mod metrics;
@@ -25,6 +29,8 @@ mod report;
 mod scrub;
 mod serve;
 mod status;
+mod tls;
+mod user;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -49,6 +55,10 @@ enum Command {
     Drive(drive::Args),
     Pool(pool::Args),
     Locate(locate::Args),
+    User(user::Args),
+    Key(key::Args),
+    Bucket(bucket::Args),
+    Encryption(encryption::Args),
     Node(node::Args),
     Events(events::Args),
     Plan(plan::Args),
@@ -67,6 +77,10 @@ fn main() -> ExitCode {
         Command::Drive(args) => drive::run(args),
         Command::Pool(args) => pool::run(args),
         Command::Locate(args) => locate::run(args),
+        Command::User(args) => user::run(args),
+        Command::Key(args) => key::run(args),
+        Command::Bucket(args) => bucket::run(args),
+        Command::Encryption(args) => encryption::run(args),
         Command::Node(args) => node::run(args),
         Command::Events(args) => events::run(&args),
         Command::Plan(args) => plan::run(args),

@@ -14,47 +14,63 @@ use scree_cluster::Status;
 use serde::de::DeserializeOwned;
 use tokio::net::TcpStream;
 
-use crate::admin::{COMMAND_ROUTE, COMMAND_TIMEOUT, Command, STATUS_ROUTE};
+use crate::admin::{
+    COMMAND_ROUTE, COMMAND_TIMEOUT, Command, HEALTH_ROUTE, HEALTHY, Order, STATUS_ROUTE,
+};
 use crate::control_runtime;
 
 const STATUS_TIMEOUT: Duration = Duration::from_secs(10);
 const BODY_BYTES_MAX: usize = 64 << 20;
-const SECRET: &str = "AWS_SECRET_ACCESS_KEY";
-const SECRET_CURE: &str = "set it to `secret_key` from the node's configuration, or read the \
+const TOKEN: &str = "SCREE_ADMIN_TOKEN";
+const TOKEN_CURE: &str = "set it to `admin_token` from the node's configuration, or read the \
     `env` file of `scree dev`";
 
 #[derive(clap::Args)]
 pub struct Remote {
-    /// The node's admin port
+    /// The node's admin port; SCREE_ADMIN_TOKEN holds its credential
     #[arg(long, value_name = "URL", env = "SCREE_ADMIN_URL", global = true)]
     #[arg(default_value = "http://127.0.0.1:9001")]
     admin_url: String,
+    #[arg(skip = std::env::var(TOKEN).ok())]
+    token: Option<String>,
 }
 
 impl Remote {
-    pub fn at(admin_url: String) -> Self {
-        Self { admin_url }
+    pub fn at(admin_url: String, token: &str) -> Self {
+        Self { admin_url, token: Some(token.into()) }
     }
 
     pub fn status(&self) -> Result<Status> {
-        match self.exchange(Request::get(STATUS_ROUTE), Vec::new(), STATUS_TIMEOUT)? {
-            (StatusCode::OK, body) => self.parse(&body),
-            (code, _) => Err(self.unreachable(anyhow!("it answered {code}"))),
-        }
+        self.ask(Request::get(STATUS_ROUTE), Vec::new(), STATUS_TIMEOUT)
     }
 
     pub fn command<T: DeserializeOwned>(&self, command: &Command) -> Result<T> {
-        let secret = std::env::var(SECRET).ok().filter(|secret| !secret.trim().is_empty());
-        let secret = secret.with_context(|| format!("{SECRET} is not set: {SECRET_CURE}"))?;
-        let wrong_secret = || anyhow!("{SECRET} is not this node's secret key: {SECRET_CURE}");
-        let credential = HeaderValue::try_from(format!("Bearer {}", secret.trim()));
-        let request = Request::post(COMMAND_ROUTE)
-            .header(AUTHORIZATION, credential.map_err(|_| wrong_secret())?);
-        // The secret goes only to something that answers as a node does.
-        self.status()?;
-        match self.exchange(request, serde_json::to_vec(command)?, COMMAND_TIMEOUT)? {
+        self.ask(Request::post(COMMAND_ROUTE), serde_json::to_vec(command)?, COMMAND_TIMEOUT)
+    }
+
+    pub fn order<T: DeserializeOwned>(&self, order: Order) -> Result<T> {
+        self.command(&Command::S3 { order })
+    }
+
+    fn ask<T: DeserializeOwned>(
+        &self,
+        request: Builder,
+        body: Vec<u8>,
+        patience: Duration,
+    ) -> Result<T> {
+        // The token goes only to something that answers as a node does.
+        match self.exchange(Request::get(HEALTH_ROUTE), Vec::new(), STATUS_TIMEOUT)? {
+            (StatusCode::OK, body) if body == HEALTHY => {}
+            (code, _) => return Err(self.unreachable(anyhow!("it answered {code}"))),
+        }
+        let token = self.token.as_deref().map(str::trim).filter(|token| !token.is_empty());
+        let token = token.with_context(|| format!("{TOKEN} is not set: {TOKEN_CURE}"))?;
+        let wrong_token = || anyhow!("{TOKEN} is not this node's token: {TOKEN_CURE}");
+        let credential =
+            HeaderValue::try_from(format!("Bearer {token}")).map_err(|_| wrong_token())?;
+        match self.exchange(request.header(AUTHORIZATION, credential), body, patience)? {
             (StatusCode::OK, body) => self.parse(&body),
-            (StatusCode::UNAUTHORIZED, _) => Err(wrong_secret()),
+            (StatusCode::UNAUTHORIZED, _) => Err(wrong_token()),
             (_, why) => bail!("{}", String::from_utf8_lossy(&why).trim()),
         }
     }

@@ -12,14 +12,16 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use scree_client::Client;
 use scree_cluster::{DriveState, DriveStatus, Node, Peering};
 use scree_io::real::{CoreOptions, Cores, cpus};
-use scree_io::{Flag, Listener};
+use scree_io::{Flag, Listener, Task};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
 
 use crate::admin::{Admin, Desk, Operator};
+use crate::audit::AuditLog;
 use crate::config::{Config, Peers};
 use crate::etcd::Etcd;
 use crate::ports::Ports;
+use crate::tls::Certificate;
 use crate::{control_runtime, files, format, memory};
 
 const POLL_WHILE_STARTING: Duration = Duration::from_millis(5);
@@ -76,12 +78,22 @@ async fn control(
     let cpus: Vec<_> = cpus().into_iter().take(config.cores.unwrap_or(usize::MAX)).collect();
     info!(cluster = %config.cluster, drives = config.drives.len(), cores = cpus.len(), "starting");
     let registry = Registry::new();
-    let shared = Arc::new(Shared::new(config, peering(config).await?, cpus.len(), &registry)?);
+    let in_config = || config.path.display().to_string();
+    let certificate =
+        config.tls.as_ref().map(Certificate::load).transpose().with_context(in_config)?;
+    let audit =
+        config.audit_log.as_deref().map(AuditLog::start).transpose().with_context(in_config)?;
+    let s3 = s3_settings(config, certificate.as_ref(), audit.as_ref())?;
+    if let Some(certificate) = certificate {
+        tokio::spawn(certificate.follow());
+    }
+    let shared =
+        Arc::new(Shared::new(config, s3.clone(), peering(config).await?, cpus.len(), &registry)?);
     let started = Flag::new();
-    let operator = Arc::new(Operator::new(config, shared.node.clone(), shared.desk.clone()));
+    let operator = Arc::new(Operator::new(config, shared.node.clone(), shared.desk.clone(), s3));
     let admin = Admin {
         operator: operator.clone(),
-        secret_key: config.secret_key.clone(),
+        token: config.admin_token.clone(),
         node: shared.node.clone(),
         registry,
         started: started.clone(),
@@ -103,13 +115,36 @@ async fn control(
     };
 
     shared.stop.raise();
-    let joined = tokio::task::spawn_blocking(|| cores.join());
+    let joined = tokio::task::spawn_blocking(|| {
+        cores.join();
+        audit.into_iter().for_each(AuditLog::finish);
+    });
     let stopped = tokio::time::timeout(STOP_TIMEOUT, joined).await;
     outcome?;
     operator.unlist_drained_or_warn().await;
     stopped.context("gave up waiting for the cores to stop; a drive may be hung")??;
     info!("stopped");
     Ok(())
+}
+
+fn s3_settings(
+    config: &Config,
+    certificate: Option<&Arc<Certificate>>,
+    audit: Option<&AuditLog>,
+) -> Result<scree_s3::Settings> {
+    Ok(scree_s3::Settings {
+        region: config.region.clone(),
+        access_key: config.access_key.clone(),
+        secret_key: config.secret_key.clone(),
+        master_keys: config.master_keys.clone(),
+        domains: config.domains.clone(),
+        tls: certificate.map(Certificate::server_config).transpose()?,
+        audit_log: audit.map(|log| log.lines.clone()),
+        lifecycle_day: config.lifecycle_day,
+        idle_timeout: config.idle_timeout,
+        request_timeout: config.request_timeout,
+        connections_max: config.connections_max,
+    })
 }
 
 async fn peering(config: &Config) -> Result<Option<Peering>> {
@@ -161,6 +196,7 @@ struct Shared {
 impl Shared {
     fn new(
         config: &Config,
+        s3_settings: scree_s3::Settings,
         peering: Option<Peering>,
         cores: usize,
         registry: &Registry,
@@ -181,14 +217,7 @@ impl Shared {
             node: Node::new(config.cluster, format::sources(&config.drives), cores, settings),
             desk: Desk::new(),
             s3_address: config.listen.s3,
-            s3_settings: scree_s3::Settings {
-                region: config.region.clone(),
-                access_key: config.access_key.clone(),
-                secret_key: config.secret_key.clone(),
-                idle_timeout: config.idle_timeout,
-                request_timeout: config.request_timeout,
-                connections_max: config.connections_max,
-            },
+            s3_settings,
             s3_metrics: scree_s3::Metrics::register(registry)?,
             request_memory: config.request_memory,
             listening: Countdown::new(cores),
@@ -205,6 +234,9 @@ impl Shared {
                 self.listening.arrive();
                 let client = Client::new(core.transport(), self.request_memory);
                 let _desk = (index == 0).then(|| self.desk.open(core.admin(), client.clone()));
+                let rules =
+                    || scree_s3::run_lifecycle(client.clone(), self.s3_settings.lifecycle_day);
+                let _lifecycle = (index == 0).then(|| Task::spawn(rules()));
                 let (settings, metrics) = (self.s3_settings.clone(), self.s3_metrics.clone());
                 let stop = self.stop.clone();
                 let stop = async move { stop.raised().await };

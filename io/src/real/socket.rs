@@ -179,4 +179,8 @@ impl Connection for Tcp {
         // It fails only on a connection that is already gone.
         let _ = self.socket.shutdown(Shutdown::Write);
     }
+
+    fn peer(&self) -> Option<std::net::IpAddr> {
+        Some(self.socket.peer_addr().ok()?.as_socket()?.ip().to_canonical())
+    }
 }

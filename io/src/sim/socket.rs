@@ -127,4 +127,8 @@ impl Connection for End {
     fn shutdown_write(&self) {
         self.outgoing.take();
     }
+
+    fn peer(&self) -> Option<IpAddr> {
+        Some(self.there)
+    }
 }

@@ -87,6 +87,17 @@ impl<'a> Body<'a> {
         Ok(())
     }
 
+    /// Up to `len` more bytes; none at the end.
+    pub async fn piece(&mut self, len: usize) -> Result<Buf> {
+        let left = self.length.map_or(u64::MAX, |length| length - self.delivered);
+        self.fill(Buf::unpooled(left.min(len as u64) as usize)).await
+    }
+
+    /// Whether its signature vouches for it, which only reading all of it can check.
+    pub fn is_signed(&self) -> bool {
+        self.sha256.is_some() || self.aws_chunked.is_some()
+    }
+
     /// Whether the request brings Content-MD5 or a checksum.
     pub fn has_digest(&self) -> bool {
         self.md5.is_some() || self.checksum.is_some() || self.expects_trailer

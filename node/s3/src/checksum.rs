@@ -15,7 +15,7 @@ pub struct Names {
 }
 
 /// An algorithm's position here is its stored number, so entries are only ever appended.
-pub static ALGORITHMS: [Names; 5] = {
+pub static ALGORITHMS: [Names; 10] = {
     const fn names(algorithm: Algorithm, [name, header, element]: [&'static str; 3]) -> Names {
         Names { algorithm, name, header, element }
     }
@@ -25,6 +25,11 @@ pub static ALGORITHMS: [Names; 5] = {
         names(Algorithm::Crc64Nvme, ["CRC64NVME", "x-amz-checksum-crc64nvme", "ChecksumCRC64NVME"]),
         names(Algorithm::Sha1, ["SHA1", "x-amz-checksum-sha1", "ChecksumSHA1"]),
         names(Algorithm::Sha256, ["SHA256", "x-amz-checksum-sha256", "ChecksumSHA256"]),
+        names(Algorithm::Sha512, ["SHA512", "x-amz-checksum-sha512", "ChecksumSHA512"]),
+        names(Algorithm::Md5, ["MD5", "x-amz-checksum-md5", "ChecksumMD5"]),
+        names(Algorithm::Xxh64, ["XXHASH64", "x-amz-checksum-xxhash64", "ChecksumXXHASH64"]),
+        names(Algorithm::Xxh3, ["XXHASH3", "x-amz-checksum-xxhash3", "ChecksumXXHASH3"]),
+        names(Algorithm::Xxh128, ["XXHASH128", "x-amz-checksum-xxhash128", "ChecksumXXHASH128"]),
     ]
 };
 

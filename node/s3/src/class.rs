@@ -9,18 +9,23 @@ use crate::http::Request;
 pub const HEADER: &str = "x-amz-storage-class";
 const STANDARD: &str = "STANDARD";
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub enum Class {
     /// Whichever pool the bucket had at the time of writing.
+    #[default]
     Standard,
     Pool(PoolId),
 }
 
 impl Class {
     pub async fn requested(client: &Client, request: &Request<'_>) -> Result<Self> {
-        let Some(name) = request.header(HEADER).filter(|name| *name != STANDARD) else {
+        Self::named(client, request.header(HEADER).unwrap_or(STANDARD)).await
+    }
+
+    pub async fn named(client: &Client, name: &str) -> Result<Self> {
+        if name == STANDARD {
             return Ok(Self::Standard);
-        };
+        }
         let Names(pools) = Names::fetch(client).await?;
         if let Some((id, _)) = pools.iter().find(|(_, pool)| pool == name) {
             return Ok(Self::Pool(*id));

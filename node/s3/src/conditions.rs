@@ -44,30 +44,54 @@ pub fn is_modified(request: &Request, names: [&str; 4], object: &Summary) -> Res
 }
 
 /// What a write requires of the object that it replaces.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Precondition<'a> {
-    None,
-    Absent,
-    Matches(&'a str),
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Precondition<'a> {
+    pub is_absent: bool,
+    pub etags: Option<&'a str>,
+    pub size: Option<u64>,
+    pub modified_s: Option<u64>,
 }
 
 impl<'a> Precondition<'a> {
     pub fn of(request: &'a Request) -> Result<Self> {
-        match (request.header("if-match"), request.header("if-none-match")) {
-            (None, None) => Ok(Self::None),
-            (Some(tags), None) => Ok(Self::Matches(tags)),
-            (None, Some("*")) => Ok(Self::Absent),
-            _ => Err(Error::not_implemented("If-None-Match on a write, other than * alone")),
+        let etags = request.header("if-match");
+        let is_absent = match (etags, request.header("if-none-match")) {
+            (_, None) => false,
+            (None, Some("*")) => true,
+            _ => {
+                return Err(Error::not_implemented("If-None-Match on a write, other than * alone"));
+            }
+        };
+        let parsed = |name, parse: fn(&str) -> Option<u64>| {
+            let bad = || Code::InvalidArgument.because(format!("{name} is not valid."));
+            request.header(name).map(|text| parse(text).ok_or_else(bad)).transpose()
+        };
+        let size = parsed("x-amz-if-match-size", decimal)?;
+        let modified_s = parsed("x-amz-if-match-last-modified-time", dates::parse_http)?;
+        Ok(Self { is_absent, etags, size, modified_s })
+    }
+
+    /// For a write that other writes have kept from committing. Clients retry only the first.
+    pub fn contention(self) -> Error {
+        match self.is_none() {
+            true => Code::SlowDown.because("Other requests kept changing this key. Try again."),
+            false => Code::ConditionalRequestConflict.into(),
         }
     }
 
+    pub fn is_none(self) -> bool {
+        self == Self::default()
+    }
+
     pub fn check(self, current: Option<&Summary>) -> Result<()> {
-        match (self, current) {
-            (Self::None, _) | (Self::Absent, None) => Ok(()),
-            (Self::Matches(_), None) => Err(Code::NoSuchKey.into()),
-            (Self::Matches(tags), Some(object)) if lists(tags, object, false) => Ok(()),
-            _ => Err(Code::PreconditionFailed.into()),
-        }
+        let Some(object) = current else {
+            return (self.is_none() || self.is_absent).then_some(()).ok_or(Code::NoSuchKey.into());
+        };
+        let holds = !self.is_absent
+            && self.etags.is_none_or(|tags| lists(tags, object, false))
+            && self.size.is_none_or(|size| size == object.size)
+            && self.modified_s.is_none_or(|time| time == object.modified_ms / 1000);
+        holds.then_some(()).ok_or(Code::PreconditionFailed.into())
     }
 }
 

@@ -1,14 +1,17 @@
-//! The three ways S3 writes a time. Times are counted from 1970, UTC.
+//! The ways S3 writes a time. Times are counted from 1970, UTC.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use httpdate::HttpDate;
-use time::{Date, Month, UtcDateTime};
+use time::format_description::well_known::{Rfc2822, Rfc3339};
+use time::{Date, Month, OffsetDateTime, UtcDateTime};
 
 use crate::text::decimal;
 
 /// The end of the year 9999, the last second that the formats can express.
 const SECONDS_MAX: u64 = 253_402_300_799;
+
+pub const DAY_MS: u64 = 24 * 3600 * 1000;
 
 fn since_1970(time: SystemTime) -> Duration {
     time.duration_since(UNIX_EPOCH).unwrap_or_default()
@@ -23,7 +26,20 @@ pub fn http(seconds: u64) -> HttpDate {
 }
 
 pub fn parse_http(text: &str) -> Option<u64> {
-    httpdate::parse_http_date(text).ok().map(|time| since_1970(time).as_secs())
+    let strict = httpdate::parse_http_date(text).ok().map(|time| since_1970(time).as_secs());
+    // Some clients write an offset in place of GMT.
+    strict.or_else(|| OffsetDateTime::parse(text, &Rfc2822).ok()?.unix_timestamp().try_into().ok())
+}
+
+/// In milliseconds. A day alone means its start.
+pub fn parse_iso(text: &str) -> Option<u64> {
+    let parse = |text: &str| OffsetDateTime::parse(text, &Rfc3339).ok();
+    let time = parse(text).or_else(|| parse(&format!("{text}T00:00:00Z")))?;
+    (time.unix_timestamp_nanos() / 1_000_000).try_into().ok()
+}
+
+pub fn precise_iso(time_ms: u64) -> String {
+    iso(time_ms).replace(".000", &format!(".{:03}", time_ms % 1000))
 }
 
 /// Whole seconds only, so that a listing and `Last-Modified` agree.
@@ -61,6 +77,8 @@ mod tests {
         assert_eq!(seconds, 1_709_251_198);
         assert_eq!(compact(seconds), "20240229T235958Z");
         assert_eq!(iso(seconds * 1000 + 999), "2024-02-29T23:59:58.000Z");
+        assert_eq!(parse_iso(&precise_iso(seconds * 1000 + 7)), Some(seconds * 1000 + 7));
+        assert_eq!(parse_http("Fri, 01 Mar 2024 00:59:58 +0100"), Some(seconds));
         assert_eq!(parse_http(&http(seconds).to_string()), Some(seconds));
     }
 

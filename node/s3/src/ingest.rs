@@ -1,19 +1,20 @@
 //! Taking content in: hashing it, and placing it in memory or in chunks.
 
 use bytes::Bytes;
-use scree_client::{Client, Hold, Permit, PoolId};
+use scree_client::{ChunkBuf, ChunkWriter, Client, Hold, Permit, PoolId};
 use scree_codec::digest::{self, Algorithm};
 use scree_io::Buf;
 
 use crate::checksum::{Checksum, Kind};
 use crate::error::{Code, Result};
+use crate::frames::{Encoder, FRAME_BYTES, Framing, Recipe};
 use crate::hasher::{self, Hasher};
 use crate::stored::Data;
 
 pub const INLINE_BYTES_MAX: u64 = 64 << 10;
 pub const REQUEST_BYTES_MAX: u64 = 5 << 30;
 /// How much is hashed before other tasks get a turn.
-const TURN_BYTES: usize = 256 << 10;
+const TURN_BYTES: usize = 4 * FRAME_BYTES;
 
 /// The digests needed besides MD5.
 pub struct Wanted {
@@ -43,6 +44,7 @@ pub trait Source {
 pub struct Ingested {
     pub data: Data,
     pub digested: Digested,
+    pub framing: Option<Framing>,
     pub permit: Option<Permit>,
     /// Keeps the chunks from being swept, so it must outlive the commit that lists them.
     pub hold: Option<Hold>,
@@ -53,30 +55,48 @@ pub struct Ingest<'a> {
     pub hasher: &'a Hasher,
 }
 
+/// Where content goes, and in what form.
+pub struct Destination<'a> {
+    pub owner: &'a Bytes,
+    pub pool: PoolId,
+    pub recipe: Recipe,
+}
+
 impl Ingest<'_> {
-    pub async fn object(
-        &self,
-        source: &mut impl Source,
-        owner: &Bytes,
-        pool: PoolId,
-    ) -> Result<Ingested> {
+    pub async fn object(&self, source: &mut impl Source, to: &Destination<'_>) -> Result<Ingested> {
         // Content inside a record would be in the default pool.
-        let inline_max = if pool == PoolId::DEFAULT { INLINE_BYTES_MAX } else { 0 };
-        match source.length() {
-            Some(length) if length <= inline_max => {
-                self.in_memory(source, length as usize, length as usize).await
+        let inline_max = if to.pool == PoolId::DEFAULT { INLINE_BYTES_MAX } else { 0 };
+        let Some(length) = source.length().filter(|length| *length <= inline_max) else {
+            return Box::pin(self.stream(source, to, inline_max)).await;
+        };
+        let mut ingested = self.in_memory(source, length as usize, length as usize).await?;
+        if let Some(mut encoder) = Encoder::new(&to.recipe) {
+            let frame = encoder.encode(&ingested.data.inline);
+            if to.recipe.key.is_some() || frame.len() < length as usize {
+                (ingested.data.inline, ingested.framing) = (frame.into(), Some(encoder.framing));
             }
-            _ => Box::pin(self.in_chunks(source, owner, pool, inline_max)).await,
         }
+        Ok(ingested.veiled(&to.recipe))
     }
 
-    pub async fn part(
+    pub async fn part(&self, source: &mut impl Source, to: &Destination<'_>) -> Result<Ingested> {
+        self.stream(source, to, 0).await
+    }
+
+    async fn stream(
         &self,
         source: &mut impl Source,
-        owner: &Bytes,
-        pool: PoolId,
+        to: &Destination<'_>,
+        inline_max: u64,
     ) -> Result<Ingested> {
-        self.in_chunks(source, owner, pool, 0).await
+        if source.length().is_some_and(|length| length > REQUEST_BYTES_MAX) {
+            return Err(Code::EntityTooLarge.into());
+        }
+        let writer = self.client.write_chunks(to.owner.clone(), to.pool);
+        match Encoder::new(&to.recipe) {
+            Some(encoder) => Ok(self.in_frames(source, writer, encoder).await?.veiled(&to.recipe)),
+            None => self.in_chunks(source, writer, inline_max).await,
+        }
     }
 
     /// `charge` says how much memory the operation needs for a document of a given length.
@@ -108,28 +128,20 @@ impl Ingest<'_> {
         let digested = digests.finish().await;
         source.verify(&digested)?;
         let data = Data { inline, chunks: Vec::new() };
-        Ok(Ingested { data, digested, permit: Some(permit), hold: None })
+        Ok(Ingested { data, digested, framing: None, permit: Some(permit), hold: None })
     }
 
     /// Content of unknown length stays in memory if it ends within `inline_max` bytes.
     async fn in_chunks(
         &self,
         source: &mut impl Source,
-        owner: &Bytes,
-        pool: PoolId,
+        mut writer: ChunkWriter,
         inline_max: u64,
     ) -> Result<Ingested> {
-        if source.length().is_some_and(|length| length > REQUEST_BYTES_MAX) {
-            return Err(Code::EntityTooLarge.into());
-        }
-        let mut writer = self.client.write_chunks(owner.clone(), pool);
         let mut digests = Digests::new(self.hasher, source.wanted());
         let (mut data, mut permit) = (Data::default(), None);
         while source.has_more().await? {
-            let left = source.length().unwrap_or(REQUEST_BYTES_MAX) - digests.size;
-            if left == 0 {
-                return Err(Code::EntityTooLarge.into());
-            }
+            let left = digests.left_of(source)?;
             let mut chunk = writer.buffer(left.try_into().unwrap_or(usize::MAX)).await?;
             chunk.buf = source.fill(chunk.buf).await?;
             if digests.size + chunk.len() as u64 <= inline_max {
@@ -141,9 +153,88 @@ impl Ingest<'_> {
         }
         let digested = digests.finish().await;
         source.verify(&digested)?;
+        Ingested { data, digested, framing: None, permit, hold: None }.with_run(writer).await
+    }
+
+    async fn in_frames(
+        &self,
+        source: &mut impl Source,
+        writer: ChunkWriter,
+        mut encoder: Encoder,
+    ) -> Result<Ingested> {
+        let mut digests = Digests::new(self.hasher, source.wanted());
+        let mut packer = Packer { writer, chunk: None, filled: 0 };
+        while source.has_more().await? {
+            let left = digests.left_of(source)?;
+            // First, so that only an upload within the memory budget holds a piece.
+            packer.open(encoder.bound(left)).await?;
+            let piece = Buf::unpooled(left.min(TURN_BYTES as u64) as usize);
+            let piece = source.fill(piece).await?.freeze();
+            digests.update(piece.clone()).await;
+            let frames = encoder.encode(&piece);
+            packer.write(&frames, encoder.bound(left - piece.len() as u64)).await?;
+            scree_io::yield_now().await;
+        }
+        let digested = digests.finish().await;
+        source.verify(&digested)?;
+        packer.write(&encoder.index(), 0).await?;
+        packer.push();
+        let (data, framing) = (Data::default(), Some(encoder.framing));
+        Ingested { data, digested, framing, permit: None, hold: None }.with_run(packer.writer).await
+    }
+}
+
+impl Ingested {
+    async fn with_run(mut self, writer: ChunkWriter) -> Result<Self> {
         let (run, hold) = writer.finish().await?;
-        data.chunks.extend(Some(run).filter(|run| run.len > 0));
-        Ok(Ingested { data, digested, permit, hold: Some(hold) })
+        self.data.chunks.extend(Some(run).filter(|run| run.len > 0));
+        Ok(Self { hold: Some(hold), ..self })
+    }
+
+    fn veiled(mut self, recipe: &Recipe) -> Self {
+        if let Some(key) = recipe.key.as_ref().filter(|_| recipe.hides_md5) {
+            let veiled = key.derive("etag", &self.digested.md5);
+            self.digested.md5.copy_from_slice(&veiled.0[..16]);
+        }
+        self
+    }
+}
+
+/// Copies bytes of any length into whole chunks.
+struct Packer {
+    writer: ChunkWriter,
+    chunk: Option<ChunkBuf>,
+    filled: usize,
+}
+
+impl Packer {
+    /// No more than `bound` bytes may follow, so a chunk that is cut to that is the last.
+    async fn open(&mut self, bound: u64) -> Result<&mut ChunkBuf> {
+        Ok(match &mut self.chunk {
+            Some(chunk) => chunk,
+            none => none.insert(self.writer.buffer(bound.try_into().unwrap_or(usize::MAX)).await?),
+        })
+    }
+
+    async fn write(&mut self, mut bytes: &[u8], later_bytes_max: u64) -> Result<()> {
+        while !bytes.is_empty() {
+            let from = self.filled;
+            let room = &mut self.open(bytes.len() as u64 + later_bytes_max).await?[from..];
+            let (count, fills) = (room.len().min(bytes.len()), room.len() <= bytes.len());
+            room[..count].copy_from_slice(&bytes[..count]);
+            (self.filled, bytes) = (from + count, &bytes[count..]);
+            if fills {
+                self.push();
+            }
+        }
+        Ok(())
+    }
+
+    fn push(&mut self) {
+        if let Some(mut chunk) = self.chunk.take() {
+            chunk.buf.truncate(std::mem::take(&mut self.filled));
+            self.writer.push(chunk);
+        }
     }
 }
 
@@ -161,6 +252,14 @@ impl<'a> Digests<'a> {
             md5: hasher.stream(),
             sha256: wanted.sha256.then(|| digest::Hasher::new(Algorithm::Sha256)),
             checksum: wanted.checksum.map(|kind| (kind, digest::Hasher::new(kind.algorithm()))),
+        }
+    }
+
+    /// The most that may still come from a source that has more.
+    fn left_of(&self, source: &impl Source) -> Result<u64> {
+        match source.length().unwrap_or(REQUEST_BYTES_MAX) - self.size {
+            0 => Err(Code::EntityTooLarge.into()),
+            left => Ok(left),
         }
     }
 

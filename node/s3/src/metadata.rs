@@ -30,7 +30,7 @@ impl Metadata {
         for (name, value) in &request.headers {
             if let Some(user_name) = name.strip_prefix(USER_PREFIX) {
                 user_bytes += user_name.len() + value.len();
-            } else if !CONTENT_HEADERS.iter().any(|[known, ..]| known == name) {
+            } else if !is_content_header(name) {
                 continue;
             }
             let mut value = value.to_string();
@@ -71,6 +71,10 @@ impl Metadata {
         }
         Ok(())
     }
+}
+
+pub fn is_content_header(name: &str) -> bool {
+    CONTENT_HEADERS.iter().any(|[known, ..]| *known == name)
 }
 
 /// This coding describes the request's framing, not the object.

@@ -59,7 +59,8 @@ struct OperationCounts {
 
 #[derive(Default)]
 struct Counts {
-    operations: [OperationCounts; Operation::NAMES.len()],
+    /// Indexed as [`Operation::NAMES`].
+    operations: Vec<OperationCounts>,
     received: u64,
     sent: u64,
     unflushed: bool,
@@ -73,7 +74,12 @@ pub struct Recorder {
 
 impl Recorder {
     pub fn new(shared: Metrics) -> Self {
-        Self { shared, counts: RefCell::default(), wake: Notify::new() }
+        let operations = Operation::NAMES.iter().map(|_| OperationCounts::default()).collect();
+        Self {
+            shared,
+            counts: RefCell::new(Counts { operations, ..Counts::default() }),
+            wake: Notify::new(),
+        }
     }
 
     fn change(&self, change: impl FnOnce(&mut Counts)) {

@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
@@ -11,11 +12,13 @@ use scree_client::Client;
 use scree_io::{Listener, Stream, Task, now, sleep, timeout};
 use tokio::sync::{Notify, watch};
 
-use crate::auth::Authenticator;
+use crate::access::Caller;
+use crate::audit::{self, Outcome};
+use crate::auth::{Payload, Signature, is_amz};
 use crate::error::{Error, Result};
-use crate::http::{Closed, Connection, DateCache, Method, Request, Response};
+use crate::http::{Closed, Connection, DateCache, Method, Request, Response, Socket};
 use crate::metrics::Recorder;
-use crate::operations::{self, Service};
+use crate::operations::{self, Call, Service};
 use crate::route::Operation;
 use crate::{Metrics, Settings, dates};
 
@@ -24,7 +27,6 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 struct Server {
     settings: Settings,
-    auth: Authenticator,
     service: Service,
     metrics: Rc<Recorder>,
     date: DateCache,
@@ -45,7 +47,6 @@ pub async fn serve(
     stop: impl Future<Output = ()>,
 ) {
     let server = Rc::new(Server {
-        auth: Authenticator::new(&settings.region, &settings.access_key, &settings.secret_key),
         service: Service::new(client, &settings),
         settings,
         metrics: Rc::new(Recorder::new(metrics)),
@@ -112,7 +113,9 @@ impl Server {
 
     async fn converse(&self, stream: Stream) {
         let Settings { idle_timeout, request_timeout, .. } = self.settings;
-        let mut connection = Connection::new(stream, request_timeout, self.metrics.clone());
+        let address = stream.peer();
+        let Ok(socket) = Socket::new(stream, self.settings.tls.as_ref()) else { return };
+        let mut connection = Connection::new(socket, request_timeout, self.metrics.clone());
         let mut signal = self.stop_signal.subscribe();
         let mut stopped = pin!(signal.changed());
         while !self.stopping.get() {
@@ -124,7 +127,7 @@ impl Server {
                 return;
             }
             // Boxed, so that an idle connection does not hold the state of a request.
-            match Box::pin(self.exchange(&mut connection)).await {
+            match Box::pin(self.exchange(&mut connection, address)).await {
                 Ok(Next::Request) => {}
                 Ok(Next::Linger) => return connection.linger().await,
                 Err(Closed) => return,
@@ -132,7 +135,11 @@ impl Server {
         }
     }
 
-    async fn exchange(&self, connection: &mut Connection) -> Result<Next, Closed> {
+    async fn exchange(
+        &self,
+        connection: &mut Connection,
+        address: Option<IpAddr>,
+    ) -> Result<Next, Closed> {
         let mut head = connection.read_head().await;
         let (started, time) = (now(), dates::now_ms() / 1000);
         let id = self.next_request_id.get();
@@ -144,10 +151,27 @@ impl Server {
             Ok(Err(error)) => refuse(&error),
             Ok(Ok(mut request)) => {
                 connection.begin_body(&request);
-                let result = self.answer(&mut request, connection, time, &mut operation).await;
+                request.is_secure = self.settings.tls.is_some();
+                request.find_host_bucket(&self.settings.domains);
+                let caller = Caller { address, ..Caller::default() };
+                let result =
+                    self.answer(&mut request, connection, &caller, time, &mut operation).await;
                 head_only = request.method == Method::Head;
                 reusable = connection.end_body() && request.keep_alive && !self.stopping.get();
-                result.unwrap_or_else(|error| error.to_response(request.raw_path, id))
+                let error = result.as_ref().err().map(|error| error.code);
+                let mut response =
+                    result.unwrap_or_else(|error| error.to_response(request.raw_path, id));
+                if operation != Operation::Preflight && request.header("origin").is_some() {
+                    Box::pin(operations::add_cors_headers(&self.service, &request, &mut response))
+                        .await;
+                }
+                if let Some(log) = &self.settings.audit_log {
+                    let outcome = Outcome { request_id: id, status: response.status, error };
+                    for line in audit::entries(&request, &caller, operation, outcome) {
+                        audit::submit(log, line).await;
+                    }
+                }
+                response
             }
         };
         response.common_headers(&self.date, time, id);
@@ -164,14 +188,38 @@ impl Server {
         &self,
         request: &mut Request<'_>,
         connection: &mut Connection,
+        caller: &Caller,
         time: u64,
         operation: &mut Operation,
     ) -> Result<Response> {
-        let payload = self.auth.verify(request, time);
+        // A browser sends it without credentials, whatever the URL holds.
+        let payload = match request.method {
+            Method::Options => Ok(Payload::Unsigned),
+            _ => self.authenticate(request, caller, time).await,
+        };
         *operation = Operation::of(request);
         let payload = payload?;
         request.merge_repeats()?;
-        operation.admit(request)?;
-        operations::perform(&self.service, *operation, request, connection, payload).await
+        if *operation != Operation::Preflight {
+            operation.admit(request)?;
+        }
+        let call = Call { service: &self.service, operation: *operation, request, caller };
+        operations::perform(call, connection, payload).await
+    }
+
+    async fn authenticate(
+        &self,
+        request: &mut Request<'_>,
+        caller: &Caller,
+        time: u64,
+    ) -> Result<Payload> {
+        let Some((how, access_key)) = Signature::of(request)? else {
+            request.hoist(is_amz)?;
+            return Payload::without_v4(request);
+        };
+        let credential = self.service.accounts.credential(access_key).await?;
+        let payload = credential.auth.verify(request, how, time)?;
+        caller.signed.get_or_init(|| (credential, how));
+        Ok(payload)
     }
 }

@@ -38,16 +38,28 @@ pub fn from_base64(text: &str) -> Option<Vec<u8>> {
     base64_simd::STANDARD.decode_to_vec(text).ok()
 }
 
+fn is_unreserved(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'.' | b'~')
+}
+
 pub fn encode_path(text: &str) -> Cow<'_, str> {
+    if text.bytes().all(|byte| is_unreserved(byte) || byte == b'/') {
+        return text.into();
+    }
     utf8_percent_encode(text, PATH).into()
 }
 
 pub fn encode_component(text: &str) -> Cow<'_, str> {
-    utf8_percent_encode(text, COMPONENT).into()
+    if text.bytes().all(is_unreserved) {
+        return text.into();
+    }
+    let mut encoded = String::with_capacity(text.len() + 16);
+    encoded.extend(utf8_percent_encode(text, COMPONENT));
+    encoded.into()
 }
 
 pub fn decode_path(text: &str) -> Result<Cow<'_, str>> {
-    if !text.contains('%') {
+    if memchr::memchr(b'%', text.as_bytes()).is_none() {
         return Ok(text.into());
     }
     percent_decode_str(text).decode_utf8().map_err(|_| Code::InvalidURI.into())
@@ -55,7 +67,9 @@ pub fn decode_path(text: &str) -> Result<Cow<'_, str>> {
 
 /// In a query, unlike in a path, a plus sign stands for a space.
 pub fn decode_component(text: &str) -> Result<Cow<'_, str>> {
-    if text.contains('+') {
+    if memchr::memchr2(b'+', b'%', text.as_bytes()).is_none() {
+        return Ok(text.into());
+    } else if text.contains('+') {
         return Ok(decode_path(&text.replace('+', " "))?.into_owned().into());
     }
     decode_path(text)
@@ -69,4 +83,9 @@ pub fn strip_prefix_ignoring_case<'a>(text: &'a str, prefix: &str) -> Option<&'a
 /// Whether `text` can be sent as a header's value without ending the line.
 pub fn fits_header(text: &str) -> bool {
     text.bytes().all(|byte| byte == b'\t' || !byte.is_ascii_control())
+}
+
+/// Whether `text` can be a header's name.
+pub fn is_token(text: &str) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte))
 }

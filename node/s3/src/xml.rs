@@ -30,6 +30,66 @@ impl Element {
     pub fn unsupported(&self) -> Error {
         Error::not_implemented(format_args!("the element {:.64}", self.name))
     }
+
+    pub fn leaf(name: &str, text: &str) -> Self {
+        Self { name: name.into(), text: text.into(), children: Vec::new() }
+    }
+
+    /// Refuses children of other names, and stray text.
+    pub fn only(&self, names: &[&str]) -> Result<&Self> {
+        match self.children.iter().find(|child| !names.contains(&&*child.name)) {
+            Some(unknown) => Err(unknown.unsupported()),
+            None if self.text.trim().is_empty() => Ok(self),
+            None => Err(Code::MalformedXML.into()),
+        }
+    }
+
+    pub fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Self> {
+        self.children.iter().filter(move |child| child.name == name)
+    }
+
+    /// There may be only one.
+    pub fn child(&self, name: &str) -> Result<Option<&Self>> {
+        let mut found = self.children.iter().filter(|child| child.name == name);
+        match (found.next(), found.next()) {
+            (first, None) => Ok(first),
+            _ => Err(Code::MalformedXML.because(format!("{name} is given twice."))),
+        }
+    }
+
+    pub fn required(&self, name: &str) -> Result<&Self> {
+        self.child(name)?.ok_or_else(|| Code::MalformedXML.because(format!("{name} is missing.")))
+    }
+
+    /// A child's text, trimmed.
+    pub fn word(&self, name: &str) -> Result<Option<&str>> {
+        self.child(name)?.map(|child| Ok(child.only_text()?.trim())).transpose()
+    }
+
+    pub fn only_text(&self) -> Result<&str> {
+        self.children.is_empty().then_some(&*self.text).ok_or(Code::MalformedXML.into())
+    }
+
+    pub fn number(&self, name: &str) -> Result<Option<i64>> {
+        let bad = |_| Code::MalformedXML.because(format!("{name} is not a whole number."));
+        self.word(name)?.map(|text| text.parse().map_err(bad)).transpose()
+    }
+
+    /// False if it is left out.
+    pub fn flag(&self, name: &str) -> Result<bool> {
+        let bad = |_| Code::MalformedXML.because(format!("{name} is not true or false."));
+        self.word(name)?.map_or(Ok(false), |text| text.to_ascii_lowercase().parse().map_err(bad))
+    }
+
+    /// Writes what it holds, without attributes and layout.
+    pub fn write_content(&self, document: &mut Document) {
+        for child in &self.children {
+            document.nest(&child.name, |inner| child.write_content(inner));
+        }
+        if self.children.is_empty() {
+            document.content(&self.text);
+        }
+    }
 }
 
 fn parse(text: &str) -> Option<Element> {
@@ -90,6 +150,19 @@ impl Document {
         content(self);
         self.text.extend(["</", name, ">"]);
         self
+    }
+
+    /// With an `xsi:type`.
+    pub fn nest_typed(&mut self, name: &str, kind: &str, content: impl FnOnce(&mut Self)) {
+        let schema = r#" xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" xsi:type=""#;
+        self.text.extend(["<", name, schema, kind, "\">"]);
+        content(self);
+        self.text.extend(["</", name, ">"]);
+    }
+
+    /// A user's name is its id too.
+    pub fn user(&mut self, element: &str, name: &str) -> &mut Self {
+        self.nest(element, |user| _ = user.text("ID", name).text("DisplayName", name))
     }
 
     pub fn text(&mut self, name: &str, value: &str) -> &mut Self {

@@ -5,10 +5,13 @@ use std::path::PathBuf;
 use scree_cluster::{Domain, DriveClass, Proposed};
 use scree_codec::Coding;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use uuid::Uuid;
 
+use super::Order;
+
 /// Paths are absolute. A member drive is given by its path, `node:path` or its UUID.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case", deny_unknown_fields)]
 pub enum Command {
     /// Answers with the count of finished scrubs that will include this one.
@@ -59,6 +62,25 @@ pub enum Command {
     Forecast {
         proposed: Proposed,
     },
+    S3 {
+        order: Order,
+    },
+}
+
+impl Command {
+    /// For the logs, and so without secrets. `None` if it changes nothing.
+    pub fn to_record(&self) -> Option<Value> {
+        match self {
+            Self::Locate { .. } | Self::Events { .. } | Self::Forecast { .. } => return None,
+            Self::S3 { order } if order.only_reads() => return None,
+            _ => {}
+        }
+        let mut record = serde_json::to_value(self).ok()?;
+        if let Some(Value::Object(key)) = record.pointer_mut("/order/key") {
+            key.remove("secret_key");
+        }
+        Some(record)
+    }
 }
 
 /// The UUID tells it from a successor at the same path.

@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, bail, ensure};
 use bytesize::ByteSize;
@@ -25,24 +25,41 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(60);
 pub struct Operator {
     node: Node,
     desk: Desk,
+    s3: scree_s3::Settings,
     config_path: PathBuf,
     /// The drained drives that have been taken out of the file. Locked while drives change.
     unlisted: Mutex<Vec<String>>,
 }
 
 impl Operator {
-    pub fn new(config: &Config, node: Node, desk: Desk) -> Self {
-        Self { node, desk, config_path: config.path.clone(), unlisted: Mutex::default() }
+    pub fn new(config: &Config, node: Node, desk: Desk, s3: scree_s3::Settings) -> Self {
+        Self { node, desk, s3, config_path: config.path.clone(), unlisted: Mutex::default() }
     }
 
     pub async fn carry_out(&self, command: Command) -> Result<Value> {
-        if !matches!(
-            command,
-            Command::Locate { .. } | Command::Events { .. } | Command::Forecast { .. }
-        ) {
-            info!("command: {}", serde_json::to_string(&command)?);
+        let Some(record) = command.to_record() else { return self.perform(command).await };
+        info!("command: {record}");
+        let outcome = self.perform(command).await;
+        if let Some(log) = self.s3.audit_log.clone() {
+            let time = humantime::format_rfc3339_millis(SystemTime::now()).to_string();
+            let error = outcome.as_ref().err().map(|error| format!("{error:#}"));
+            let line =
+                json!({"time": time, "operation": "Admin", "command": record, "error": error});
+            // It fails only while the node stops.
+            let _ = spawn_blocking(move || log.send(line.to_string())).await;
         }
+        outcome
+    }
+
+    async fn perform(&self, command: Command) -> Result<Value> {
         Ok(match command {
+            Command::S3 { order } => {
+                let settings = self.s3.clone();
+                let work = async move |client| {
+                    order.carry_out(scree_s3::Operator::new(client, &settings)).await
+                };
+                self.desk.run_beside(work).await?
+            }
             Command::Scrub => {
                 json!(self.desk.run(async |admin, _| Ok(admin.scrub().await?)).await?)
             }
@@ -161,23 +178,24 @@ impl Operator {
         domain: Option<Domain>,
         bucket: Option<String>,
     ) -> Result<()> {
+        let settings = self.s3.clone();
         let set = async move |admin: scree_cluster::Admin, client: scree_client::Client| {
             let pools = client.pools().await?;
+            let s3 = scree_s3::Operator::new(client, &settings);
             let Some((id, _)) = pools.iter().find(|(_, pool)| *pool == name) else {
                 bail!("there is no pool {name}: see `scree pool list`");
             };
             let about = |bucket| format!("bucket {bucket}");
             // A misspelt bucket is found out before the pool changes.
             if let Some(bucket) = &bucket {
-                let found = scree_s3::object_record(&client, bucket, "").await;
-                found.with_context(|| about(bucket))?;
+                s3.object_record(bucket, "").await.with_context(|| about(bucket))?;
             }
             if coding.is_some() || class.is_some() || domain.is_some() {
                 admin.set_pool(&name, coding, class.map(ClassChoice::class), domain).await?;
             }
             if let Some(bucket) = &bucket {
-                let set = scree_s3::set_bucket_pool(&client, bucket, *id).await;
-                set.with_context(|| about(bucket))?;
+                let change = scree_s3::BucketChange { pool: Some(*id), ..Default::default() };
+                s3.change_bucket(bucket, change).await.with_context(|| about(bucket))?;
             }
             Ok(())
         };
@@ -185,8 +203,10 @@ impl Operator {
     }
 
     async fn locate(&self, bucket: String, key: String) -> Result<Value> {
+        let settings = self.s3.clone();
         let locate = async move |admin: scree_cluster::Admin, client| {
-            let record = scree_s3::object_record(&client, &bucket, &key).await;
+            let record =
+                scree_s3::Operator::new(client, &settings).object_record(&bucket, &key).await;
             let (locator, name) = record.with_context(|| format!("{bucket}/{key}"))?;
             let location = admin.locate(&locator, &name).await?;
             Ok(json!(location.with_context(|| format!("{bucket}/{key} does not exist"))?))

@@ -117,7 +117,8 @@ mod tests {
     use super::*;
 
     const REST: &str = "cluster: 00000000-0000-0000-0000-000000000007 # ours\n\
-        access_key: a\nsecret_key: 'x-[y]#secret'\n";
+        access_key: a\nsecret_key: 'x-[y]#secret'\n\
+        admin_token: an-admin-token-of-its-own\nmaster_key: a-master-key-of-thirty-two-letters\n";
 
     fn edited(list: &str, change: impl FnOnce(&mut Vec<PathBuf>)) -> Result<String> {
         let new = changed(Path::new("/etc/scree.yaml"), &format!("{list}{REST}"), change)?;

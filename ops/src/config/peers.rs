@@ -43,13 +43,8 @@ pub(super) fn read(table: &Table, base: &Path) -> Result<Option<Peers>> {
             None => Ok(None),
         };
     };
-    let path = |key| table.optional(key, |value| values::path(value, base));
-    let identity = match (path("etcd_cert")?, path("etcd_key")?) {
-        (Some(certificate), Some(key)) => Some((certificate, key)),
-        (None, None) => None,
-        _ => bail!("`etcd_cert` and `etcd_key` go together: set both, or neither"),
-    };
-    let authority = path("etcd_ca")?;
+    let identity = table.path_pair(["etcd_cert", "etcd_key"], base)?;
+    let authority = table.optional("etcd_ca", |value| values::path(value, base))?;
     let secure = endpoints.iter().filter(|url| url.starts_with("https://")).count();
     if authority.is_some() || identity.is_some() {
         ensure!(

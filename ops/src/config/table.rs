@@ -1,9 +1,11 @@
 //! The top-level keys of a configuration.
 
+use std::path::{Path, PathBuf};
+
 use anyhow::{Result, anyhow, bail};
 use serde_yaml::{Mapping, Value};
 
-use super::values::Expected;
+use super::values::{self, Expected};
 
 pub struct Table(Mapping);
 
@@ -44,6 +46,16 @@ impl Table {
         // The value is never echoed: it may be a secret.
         let value = self.0.get(key).filter(|value| !value.is_null());
         value.map(read).transpose().map_err(|Expected(what)| anyhow!("`{key}` must be {what}"))
+    }
+
+    /// Two paths that mean nothing alone.
+    pub fn path_pair(&self, keys: [&str; 2], base: &Path) -> Result<Option<(PathBuf, PathBuf)>> {
+        let [first, second] = keys.map(|key| self.optional(key, |value| values::path(value, base)));
+        match (first?, second?) {
+            (Some(first), Some(second)) => Ok(Some((first, second))),
+            (None, None) => Ok(None),
+            _ => bail!("`{}` and `{}` go together: set both, or neither", keys[0], keys[1]),
+        }
     }
 
     pub fn required<T>(

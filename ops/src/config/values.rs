@@ -44,11 +44,37 @@ pub fn reachable_address(value: &Value) -> Result<SocketAddr, Expected> {
 }
 
 /// A list, or one text with commas, as etcd's own flags take it.
-pub fn urls(value: &Value) -> Result<Vec<String>, Expected> {
-    let texts = match value {
+fn texts(value: &Value) -> Option<Vec<&str>> {
+    match value {
         Value::Sequence(list) => list.iter().map(Value::as_str).collect(),
         other => other.as_str().map(|text| Vec::from_iter(text.split(','))),
+    }
+}
+
+pub fn domains(value: &Value) -> Result<Vec<String>, Expected> {
+    let is_label = |label: &str| {
+        !label.is_empty() && label.chars().all(|c| c.is_ascii_alphanumeric() || c == '-')
     };
+    let domain = |text: &str| {
+        let name = text.trim().to_ascii_lowercase();
+        (name.split('.').all(is_label) && !name.ends_with(|c: char| c.is_ascii_digit()))
+            .then_some(name)
+    };
+    let domains = texts(value).and_then(|texts| texts.into_iter().map(domain).collect());
+    expect(domains, "a list of host names without ports or wildcards, such as [s3.example.com]")
+}
+
+pub fn master_keys(value: &Value) -> Result<Vec<String>, Expected> {
+    let all = value.as_sequence().map_or(std::slice::from_ref(value), Vec::as_slice);
+    let keys: Option<Vec<_>> =
+        all.iter().map(|key| secret(key).ok().filter(|key| key.len() >= 32)).collect();
+    expect(
+        keys.filter(|keys| !keys.is_empty()),
+        "32 to 128 random ASCII characters without spaces, in quotes, or a list of such keys",
+    )
+}
+
+pub fn urls(value: &Value) -> Result<Vec<String>, Expected> {
     let url = |text: &str| {
         let uri: hyper::Uri = text.trim().parse().ok()?;
         let scheme = uri.scheme_str().filter(|scheme| ["http", "https"].contains(scheme))?;
@@ -56,7 +82,7 @@ pub fn urls(value: &Value) -> Result<Vec<String>, Expected> {
             uri.authority().filter(|it| it.port().is_some() && !it.as_str().contains('@'))?;
         (uri.path() == "/").then(|| format!("{scheme}://{authority}"))
     };
-    let urls = texts
+    let urls = texts(value)
         .filter(|texts| !texts.is_empty())
         .and_then(|texts| texts.into_iter().map(url).collect());
     expect(urls, "a list of URLs with ports, such as [http://10.0.0.1:2379, http://10.0.0.2:2379]")

@@ -147,7 +147,9 @@ async fn attend(
             ensure!(processes.len() > 1 || is_ready, "no node could start");
             say(format_args!("{ending}, and is not restarted."));
         }
-        if !is_ready && let Some(node) = admins.next().map(Remote::at) {
+        if !is_ready
+            && let Some(node) = admins.next().map(|url| Remote::at(url, &configs[0].admin_token))
+        {
             is_ready =
                 spawn_blocking(move || node.status()).await?.is_ok_and(|status| status.ready);
             is_ready.then(|| reached(Milestone::Ready)).transpose()?;

@@ -3,7 +3,7 @@
 //! A *claim* says that one record lists one run; it changes in the same batch as that record. A
 //! group's *fence* is a stamp: no run that was opened below it may be claimed anew.
 
-use std::ops::{ControlFlow, RangeInclusive};
+use std::ops::{ControlFlow, Range, RangeInclusive};
 
 use bytes::{Buf, BufMut, Bytes};
 use scree_codec::checksum;
@@ -15,6 +15,7 @@ use crate::member::tables::RECORDS;
 
 const CLAIM: [u8; 2] = [0, 1];
 const FENCE: [u8; 2] = [0, 2];
+const ID_IN_RUN: Range<usize> = 2..18;
 
 /// A claim's key is [`CLAIM`], the owner's hash, the run's id and this, all big-endian.
 pub(super) fn claimant(record_key: &[u8]) -> [u8; 8] {
@@ -32,8 +33,17 @@ fn prefix(owner: u64, run: Option<u128>) -> Vec<u8> {
 pub(super) fn claim(owner: u64, run: &ChunkRun, claimant: [u8; 8]) -> Item {
     let mut summary = Vec::new();
     run.put(&mut summary);
+    // The key has the id, and a batch must hold the claims of an object of 10,000 parts.
+    summary.drain(ID_IN_RUN);
     let key = [&prefix(owner, Some(run.id))[..], &claimant].concat();
     Item { key: key.into(), summary: summary.into(), value: Some(Bytes::new()) }
+}
+
+fn claimed_run(key: &[u8], summary: &[u8]) -> Option<ChunkRun> {
+    let id = u128::from_be_bytes(*key.get(CLAIM.len() + 8..)?.first_chunk()?).to_le_bytes();
+    let (before, after) = summary.split_at_checked(ID_IN_RUN.start)?;
+    let mut whole = Buf::chain(before, &id[..]).chain(after);
+    ChunkRun::take(&mut whole).filter(|_| !whole.has_remaining())
 }
 
 /// Visits an owner's claims: the key, the claimant and the run.
@@ -43,8 +53,7 @@ pub(super) fn for_each(store: &Store, owner: u64, mut visit: impl FnMut(&[u8], [
         if !key.starts_with(&prefix) {
             return ControlFlow::Break(());
         }
-        if let (Some(claimant), Some(run)) = (key.last_chunk(), ChunkRun::take(&mut &*slot.summary))
-        {
+        if let (Some(claimant), Some(run)) = (key.last_chunk(), claimed_run(key, slot.summary)) {
             visit(key, *claimant, run);
         }
         ControlFlow::Continue(())
@@ -79,7 +88,7 @@ pub(crate) fn next_run(
     store.scan(RECORDS, &from, |key, slot| {
         let ours = key.starts_with(&CLAIM) && hashes.contains(&slot.hash);
         ControlFlow::Break(
-            ChunkRun::take(&mut &*slot.summary).filter(|_| ours).map(|run| (slot.hash, run)),
+            claimed_run(key, slot.summary).filter(|_| ours).map(|run| (slot.hash, run)),
         )
     })?
 }

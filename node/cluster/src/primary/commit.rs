@@ -46,7 +46,10 @@ impl Member {
         }
         let outcome = self.resolve(tables::records(pool), &batch)?;
         if !outcome.is_empty() {
-            let adds = outcome.values().any(Option::is_some);
+            // A deletion may come with bare summaries, which keep its locator's books.
+            let has_body = |record: &Record| !record.value.is_empty() || !record.chunks.is_empty();
+            let adds =
+                outcome.values().all(Option::is_some) || outcome.values().flatten().any(has_body);
             self.check_room(&term, if adds { Urgency::NewData } else { Urgency::Vital }).await?;
         }
         term.check()?;

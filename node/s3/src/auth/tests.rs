@@ -11,7 +11,9 @@ fn verify(head: &str, seconds_later: u64) -> Result<Payload, Code> {
     let auth = Authenticator::new("us-east-1", "AKIAIOSFODNN7EXAMPLE", secret_key);
     let now = parse_compact("20130524T000000Z").unwrap() + seconds_later;
     let mut head = format!("{head}\n\n").into_bytes();
-    auth.verify(&mut Request::parse(&mut head).unwrap(), now).map_err(|error| error.code)
+    let mut request = Request::parse(&mut head).unwrap();
+    let (how, _) = Signature::of(&request).unwrap().unwrap();
+    auth.verify(&mut request, how, now).map_err(|error| error.code)
 }
 
 #[test]

@@ -6,15 +6,13 @@ use std::cell::RefCell;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256};
 
-use super::{Authenticator, AwsChunked, Payload, expired, is_amz};
+use super::{Authenticator, Payload, SKEW_SECONDS_MAX, UNSIGNED, check_time, expired, is_amz};
 use crate::dates;
-use crate::error::{Code, Detail, Error, Result};
+use crate::error::{Code, Detail, Result};
 use crate::http::Request;
 use crate::text::{decimal, encode_component, encode_path, from_hex, push_hex};
 
-const ALGORITHM: &str = "AWS4-HMAC-SHA256";
-const UNSIGNED: &str = "UNSIGNED-PAYLOAD";
-const SKEW_SECONDS_MAX: u64 = 15 * 60;
+pub const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 const EXPIRY_SECONDS_MAX: u64 = 7 * 24 * 3600;
 /// A signature that is still valid was made on one of nine days.
 const KEYS_MAX: usize = 9;
@@ -102,11 +100,7 @@ pub fn verify_header(auth: &Authenticator, request: &mut Request, now: u64) -> R
             date.map(dates::compact).unwrap_or_default().into()
         }
     };
-    let signed_at = dates::parse_compact(&time)
-        .ok_or_else(|| Code::AccessDenied.because("A valid x-amz-date or Date is required."))?;
-    if signed_at.abs_diff(now) > SKEW_SECONDS_MAX {
-        return Err(Code::RequestTimeTooSkewed.into());
-    }
+    check_time(dates::parse_compact(&time), now)?;
     let claim = Claim {
         credential: field("Credential=")?,
         time: &time,
@@ -142,7 +136,7 @@ pub fn verify_query(auth: &Authenticator, request: &mut Request, now: u64) -> Re
     if signed_at > now + SKEW_SECONDS_MAX {
         return Err(Code::AccessDenied.because("Request is not valid yet"));
     }
-    if now > signed_at + expires {
+    if now > signed_at + expires || expires == 0 {
         return Err(expired());
     }
     let digest = "x-amz-content-sha256";
@@ -161,22 +155,41 @@ fn lists(signed_headers: &str, name: &str) -> bool {
     signed_headers.split(';').any(|signed| signed == name)
 }
 
-fn verify(auth: &Authenticator, request: &Request, claim: &Claim) -> Result<Payload> {
-    let mut parts = claim.credential.rsplitn(5, '/');
+/// The start of a credential.
+pub fn access_key(credential: &str) -> &str {
+    credential.split('/').next().unwrap_or_default()
+}
+
+/// Checks that a credential is for this key and region, and gives its day.
+fn day_of<'c>(auth: &Authenticator, credential: &'c str, malformed: Code) -> Result<&'c str> {
+    let mut parts = credential.rsplitn(5, '/');
     let [Some("aws4_request"), Some("s3"), Some(region), Some(day), Some(access_key)] =
         std::array::from_fn(|_| parts.next())
     else {
-        return Err(claim
-            .malformed
-            .because("The credential must be KEY/DAY/REGION/s3/aws4_request."));
+        return Err(malformed.because("The credential must be KEY/DAY/REGION/s3/aws4_request."));
     };
     auth.check_access_key(access_key)?;
-    if day != &claim.time[..8] {
-        return Err(claim.malformed.because("The credential's day is not the request's."));
-    }
     if region != auth.region {
         let message = format!("The request must be signed for the region {}.", auth.region);
-        return Err(claim.malformed.because(message).with(Detail::Region(auth.region.clone())));
+        return Err(malformed.because(message).with(Detail::Region(auth.region.clone())));
+    }
+    Ok(day)
+}
+
+pub fn is_signature(
+    auth: &Authenticator,
+    credential: &str,
+    text: &str,
+    signature: &str,
+) -> Result<bool> {
+    let day = day_of(auth, credential, Code::InvalidArgument)?;
+    Ok(check(&auth.keys.get(&auth.secret_key, day, &auth.region), text, signature).is_some())
+}
+
+fn verify(auth: &Authenticator, request: &Request, claim: &Claim) -> Result<Payload> {
+    let day = day_of(auth, claim.credential, claim.malformed)?;
+    if day != &claim.time[..8] {
+        return Err(claim.malformed.because("The credential's day is not the request's."));
     }
     let names = request.headers.iter().map(|(name, _)| &**name);
     let mut required = names.filter(|name| is_amz(name) && *name != "x-amz-content-sha256");
@@ -189,8 +202,8 @@ fn verify(auth: &Authenticator, request: &Request, claim: &Claim) -> Result<Payl
         return Err(claim.malformed.because("Signed headers must be sorted and distinct."));
     }
 
-    let scope = &claim.credential[access_key.len() + 1..];
-    let key = auth.keys.get(&auth.secret_key, day, region);
+    let scope = &claim.credential[auth.access_key.len() + 1..];
+    let key = auth.keys.get(&auth.secret_key, day, &auth.region);
     let attempt = |path: &str| {
         let mut text = canonical_request(request, path, claim);
         let digest = Sha256::digest(&text);
@@ -209,20 +222,11 @@ fn verify(auth: &Authenticator, request: &Request, claim: &Claim) -> Result<Payl
         time_and_scope: format!("{}\n{scope}", claim.time),
         previous: signature,
     };
-    let chunked =
-        |chain, trailers| Ok(Payload::Chunked(Box::new(AwsChunked::new(chain, trailers))));
     match request.header("x-amz-content-sha256").unwrap_or(claim.payload) {
         sent if claim.payload != UNSIGNED && sent != claim.payload => {
             Err(Code::SignatureDoesNotMatch.into())
         }
-        UNSIGNED => Ok(Payload::Unsigned),
-        "STREAMING-UNSIGNED-PAYLOAD-TRAILER" => chunked(None, true),
-        "STREAMING-AWS4-HMAC-SHA256-PAYLOAD" => chunked(Some(chain()), false),
-        "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER" => chunked(Some(chain()), true),
-        other if other.starts_with("STREAMING-") => Err(Error::not_implemented(other)),
-        digest => from_hex(digest).map(Payload::Sha256).ok_or_else(|| {
-            Code::InvalidArgument.because("x-amz-content-sha256 is not a SHA-256 in hex.")
-        }),
+        sent => Payload::named(sent, Some(&chain)),
     }
 }
 

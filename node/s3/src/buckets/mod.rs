@@ -5,51 +5,66 @@
 //! only if that mark is still there. So a write that commits under a lease is seen by the check,
 //! and a write that commits without one removes the mark before it is acknowledged.
 //! Nothing is erased before the decision, and the record goes last.
+//!
+//! A change of settings waits out the leases too, so every later request sees it.
 
-use std::cell::RefCell;
+mod config;
+
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use scree_client::{
-    Batch, Change, Client, Expect, ListQuery, Listed, Name, PoolId, Record, Scope, Stamp,
-};
+use scree_client::{Change, Client, Expect, ListQuery, Listed, Name, PoolId, Stamp};
 use scree_io::{now, sleep};
 
+use crate::accounts::UserId;
 use crate::dates;
 use crate::error::{Code, Result};
-use crate::stored::{self, BUCKET, Bucket, BucketId, BucketState, OBJECTS, PARTS, UPLOADS};
+use crate::records::{self, ATTEMPTS_MAX, give_way};
+use crate::stored::{
+    self, BUCKET, Bucket, BucketId, BucketState, CHAINS, OBJECTS, PARTS, PROGRESS, UPLOADS, USAGE,
+    VERSIONS,
+};
+pub use config::{Config, Known, Section, Versioning};
 
 const LEASE: Duration = Duration::from_millis(250);
-/// Longer than the lease, since the clocks of two machines run at slightly different rates.
-const LEASE_WAIT: Duration = Duration::from_millis(260);
-const LEASES_MAX: usize = 4096;
-const ATTEMPTS_MAX: usize = 16;
+/// A bucket counts as its record's value and [`ENTRY_BYTES`].
+const CACHE_BYTES_MAX: usize = 8 << 20;
+const ENTRY_BYTES: usize = 1024;
+
+struct Stored {
+    stamp: Stamp,
+    bucket: Bucket,
+    known: Rc<Known>,
+}
+
+/// With the stamp of the record that it was parsed from, and its end.
+type Lease = (Stamp, Rc<Known>, Instant);
 
 pub struct Buckets {
-    client: Client,
-    leases: RefCell<BTreeMap<String, (Bucket, Instant)>>,
+    pub client: Client,
+    leases: RefCell<BTreeMap<String, Lease>>,
+    cached_bytes: Cell<usize>,
 }
 
 impl Buckets {
     pub fn new(client: Client) -> Self {
-        Self { client, leases: RefCell::default() }
+        Self { client, leases: RefCell::default(), cached_bytes: Cell::new(0) }
     }
 
-    fn leased(&self, name: &str) -> Option<Bucket> {
-        self.leases
-            .borrow()
-            .get(name)
-            .filter(|(_, until)| now() < *until)
-            .map(|(bucket, _)| *bucket)
+    fn leased(&self, name: &str) -> Option<Rc<Known>> {
+        let leases = self.leases.borrow();
+        leases.get(name).filter(|(_, _, until)| now() < *until).map(|(_, known, _)| known.clone())
     }
 
-    async fn read(&self, name: &str) -> Result<Option<(Stamp, Bucket)>> {
-        Ok(self.record(name).await?.filter(|(_, bucket)| bucket.state != BucketState::Deleted))
+    async fn read(&self, name: &str) -> Result<Option<Stored>> {
+        Ok(self.record(name).await?.filter(|found| found.bucket.state != BucketState::Deleted))
     }
 
     /// Unlike [`Self::read`], gives a deleted bucket's record too.
-    async fn record(&self, name: &str) -> Result<Option<(Stamp, Bucket)>> {
+    async fn record(&self, name: &str) -> Result<Option<Stored>> {
         if !is_valid_name(name) {
             return Ok(None);
         }
@@ -57,76 +72,89 @@ impl Buckets {
         let Some((stamp, record)) = self.client.get(&locator(name), &BUCKET).await? else {
             return Ok(None);
         };
-        let bucket: Bucket = stored::decode(&record.summary)?;
-        if bucket.state == BucketState::Live {
-            let mut leases = self.leases.borrow_mut();
-            if leases.len() >= LEASES_MAX {
-                leases.clear();
+        let (bucket, mut leases) =
+            (stored::decode::<Bucket>(&record.summary)?, self.leases.borrow_mut());
+        let known = match leases.get(name).filter(|(cached, ..)| *cached == stamp) {
+            Some((_, known, _)) => known.clone(),
+            None => {
+                self.cached_bytes.update(|bytes| bytes + ENTRY_BYTES + record.value.len());
+                let known = Known::new(name, bucket, stored::decode(&record.value)?);
+                Rc::new(known.or(Err(Code::InternalError))?)
             }
-            leases.insert(name.to_owned(), (bucket, until));
+        };
+        if self.cached_bytes.get() > CACHE_BYTES_MAX {
+            self.cached_bytes.set(ENTRY_BYTES + record.value.len());
+            leases.clear();
         }
-        Ok(Some((stamp, bucket)))
+        if bucket.state == BucketState::Live {
+            leases.insert(name.to_owned(), (stamp, known.clone(), until));
+        }
+        Ok(Some(Stored { stamp, bucket, known }))
     }
 
-    /// Replaces or removes the record, and says whether `expect` held.
-    async fn swap(&self, name: &str, expect: Expect, bucket: Option<Bucket>) -> Result<bool> {
-        let change = bucket.map_or(Change::Delete(BUCKET), |bucket| {
-            Change::Put(BUCKET, Record { summary: stored::encode(&bucket), ..Record::default() })
-        });
-        let conditions = vec![(BUCKET, expect)];
-        match self
-            .client
-            .commit(Batch { locator: locator(name), conditions, changes: vec![change] })
-            .await
-        {
-            Ok(_) => Ok(true),
-            Err(scree_client::Error::Conflict) => Ok(false),
-            Err(error) => Err(error.into()),
-        }
+    /// Says whether `expect` held.
+    async fn swap(&self, name: &str, expect: Expect, change: Change) -> Result<bool> {
+        records::commit(&self.client, locator(name), vec![(BUCKET, expect)], vec![change]).await
+    }
+
+    async fn set_state(&self, found: &Stored, state: BucketState) -> Result<bool> {
+        let put = put(Bucket { state, ..found.bucket }, &found.known.config);
+        self.swap(&found.known.name, Expect::At(found.stamp), put).await
     }
 
     /// A marked bucket still exists: its deletion may fail, or may have crashed.
-    pub async fn find(&self, name: &str) -> Result<Bucket> {
+    pub async fn find(&self, name: &str) -> Result<Rc<Known>> {
         match self.leased(name) {
-            Some(bucket) => Ok(bucket),
-            None => Ok(Box::pin(self.read(name)).await?.ok_or(Code::NoSuchBucket)?.1),
+            Some(known) => Ok(known),
+            None => self.find_afresh(name).await,
         }
     }
 
+    pub async fn find_afresh(&self, name: &str) -> Result<Rc<Known>> {
+        Ok(Box::pin(self.read(name)).await?.ok_or(Code::NoSuchBucket)?.known)
+    }
+
     /// Calls off any deletion under way, and gives the bucket if it still exists.
-    async fn keep(&self, name: &str) -> Result<Option<BucketId>> {
+    async fn keep(&self, name: &str) -> Result<Option<Bucket>> {
         for _ in 0..ATTEMPTS_MAX {
-            let Some((stamp, bucket)) = self.read(name).await? else {
+            let Some(found) = self.read(name).await? else {
                 return Ok(None);
             };
-            let unmarked = Bucket { state: BucketState::Live, ..bucket };
-            if bucket == unmarked || self.swap(name, Expect::At(stamp), Some(unmarked)).await? {
-                return Ok(Some(bucket.id));
+            let live = BucketState::Live;
+            if found.bucket.state == live || self.set_state(&found, live).await? {
+                return Ok(Some(found.bucket));
             }
         }
         Err(Code::OperationAborted.into())
     }
 
     /// Must follow every commit that adds a record to a bucket, before it is acknowledged.
-    pub async fn confirm(&self, name: &str, id: BucketId, locator: &Bytes) -> Result<()> {
-        let leased = self.leased(name).map(|bucket| bucket.id);
-        if leased == Some(id) || Box::pin(self.keep(name)).await? == Some(id) {
+    pub async fn confirm(&self, bucket: &Known, locator: &Bytes) -> Result<()> {
+        let (name, id) = (&bucket.name, Some(bucket.id));
+        if self.leased(name).map(|known| known.id) == id
+            || Box::pin(self.keep(name)).await?.map(|bucket| bucket.id) == id
+        {
             return Ok(());
         }
         // An id is never used again, so nothing can reach these records. Failure only wastes space.
-        _ = Box::pin(self.erase(locator.clone())).await;
+        let families = [OBJECTS, VERSIONS, CHAINS, UPLOADS, PARTS, USAGE, PROGRESS];
+        _ = Box::pin(self.erase(locator.clone(), &families, Bytes::new())).await;
         Err(Code::NoSuchBucket.into())
     }
 
-    async fn erase(&self, locator: Bytes) -> Result<()> {
-        let all = |family: &u8| Change::DeletePrefix(Name::new(*family, Bytes::new()));
-        let changes = [OBJECTS, UPLOADS, PARTS].iter().map(all).collect();
-        self.client.commit(Batch { locator, conditions: Vec::new(), changes }).await?;
-        Ok(())
+    async fn erase(&self, locator: Bytes, families: &[u8], suffix: Bytes) -> Result<()> {
+        let all = |family: &u8| Change::DeletePrefix(Name::new(*family, suffix.clone()));
+        let changes = families.iter().map(all).collect();
+        records::commit(&self.client, locator, Vec::new(), changes).await.map(drop)
     }
 
-    /// False if the bucket was already there.
-    pub async fn create(&self, name: &str) -> Result<bool> {
+    /// If the bucket is already there, gives its owner.
+    pub async fn create(
+        &self,
+        name: &str,
+        owner: UserId,
+        config: Config,
+    ) -> Result<Option<UserId>> {
         if !is_valid_name(name) {
             return Err(Code::InvalidBucketName.into());
         }
@@ -135,96 +163,122 @@ impl Buckets {
             created_ms: dates::now_ms(),
             state: BucketState::Live,
             pool: PoolId::DEFAULT,
+            owner,
         };
+        let config = Known::new(name, bucket, config)?.config;
         for _ in 0..ATTEMPTS_MAX {
-            if self.swap(name, Expect::Absent, Some(bucket)).await? {
-                return Ok(true);
-            } else if self.keep(name).await?.is_some() {
-                return Ok(false);
+            if self.swap(name, Expect::Absent, put(bucket, &config)).await? {
+                return Ok(None);
+            } else if let Some(other) = self.read(name).await?.filter(|it| it.bucket.owner != owner)
+            {
+                return Ok(Some(other.bucket.owner));
+            } else if let Some(existing) = self.keep(name).await? {
+                return Ok(Some(existing.owner));
             }
             self.finish_deletion(name).await?;
         }
         Err(Code::OperationAborted.into())
     }
 
-    /// Returns once no core trusts the old record.
-    pub async fn set_pool(&self, name: &str, pool: PoolId) -> Result<()> {
-        for _ in 0..ATTEMPTS_MAX {
-            let (stamp, bucket) = self.read(name).await?.ok_or(Code::NoSuchBucket)?;
-            if self.swap(name, Expect::At(stamp), Some(Bucket { pool, ..bucket })).await? {
-                sleep(LEASE_WAIT).await;
+    /// Changes the pool or the settings, and returns once no core trusts the old record.
+    pub async fn change(
+        &self,
+        of: &Known,
+        change: impl Fn(&Known, &mut PoolId, &mut Config) -> Result<()>,
+    ) -> Result<()> {
+        for attempt in 0..ATTEMPTS_MAX {
+            give_way(attempt).await;
+            let found = self.read(&of.name).await?.filter(|found| found.bucket.id == of.id);
+            let Stored { stamp, mut bucket, known } = found.ok_or(Code::NoSuchBucket)?;
+            let mut config = known.config.clone();
+            change(&known, &mut bucket.pool, &mut config)?;
+            let config = Known::new(&of.name, bucket, config)?.config;
+            if self.swap(&of.name, Expect::At(stamp), put(bucket, &config)).await? {
+                sleep(records::outlasting(LEASE)).await;
                 return Ok(());
             }
         }
         Err(Code::OperationAborted.into())
     }
 
-    pub async fn delete(&self, name: &str) -> Result<()> {
-        // The marked record whose leases have been waited out.
+    pub async fn delete(&self, name: &str, id: BucketId) -> Result<()> {
+        // The mark whose leases have been waited out.
         let mut waited_for = None;
         for _ in 0..ATTEMPTS_MAX {
-            let Some((stamp, mut bucket)) = self.read(name).await? else {
+            let Some(found) = self.read(name).await?.filter(|found| found.bucket.id == id) else {
                 self.finish_deletion(name).await?;
                 return Err(Code::NoSuchBucket.into());
             };
-            if !self.first(OBJECTS, bucket.id, 1).await?.is_empty() {
-                self.keep(name).await?;
-                return Err(Code::BucketNotEmpty.into());
+            // In the order in which an object moves when it becomes a version.
+            for family in [OBJECTS, VERSIONS] {
+                if !self.first(family, id, 1).await?.is_empty() {
+                    self.keep(name).await?;
+                    return Err(Code::BucketNotEmpty.into());
+                }
             }
-            if waited_for == Some(bucket) {
-                bucket.state = BucketState::Deleted;
-                if self.swap(name, Expect::At(stamp), Some(bucket)).await? {
+            let mut state = found.bucket.state;
+            if waited_for == Some(state) {
+                if self.set_state(&found, BucketState::Deleted).await? {
                     return self.finish_deletion(name).await;
                 }
                 continue;
             }
             // Another deletion's mark is shared, or the two would keep displacing each other.
-            if bucket.state == BucketState::Live {
-                bucket.state = BucketState::Marked(scree_io::random());
-                if !self.swap(name, Expect::At(stamp), Some(bucket)).await? {
+            if state == BucketState::Live {
+                state = BucketState::Marked(scree_io::random());
+                if !self.set_state(&found, state).await? {
                     continue;
                 }
             }
-            sleep(LEASE_WAIT).await;
-            waited_for = Some(bucket);
+            sleep(records::outlasting(LEASE)).await;
+            waited_for = Some(state);
         }
         Err(Code::OperationAborted.into())
     }
 
     async fn first(&self, family: u8, id: BucketId, limit: usize) -> Result<Vec<Listed>> {
-        let scope = Scope::Prefix { prefix: id.locator(""), delimiter: Bytes::new() };
+        let scope = records::under(id.locator(""));
         Ok(self.client.list(ListQuery { family, scope, after: None, limit }).await?.items)
     }
 
     /// If the record is a deleted bucket's, erases what the bucket held and then the record.
-    async fn finish_deletion(&self, name: &str) -> Result<()> {
+    pub async fn finish_deletion(&self, name: &str) -> Result<()> {
         for _ in 0..ATTEMPTS_MAX {
-            let Some((stamp, Bucket { id, state: BucketState::Deleted, .. })) =
-                self.record(name).await?
+            let Some(Stored {
+                stamp, bucket: Bucket { id, state: BucketState::Deleted, .. }, ..
+            }) = self.record(name).await?
             else {
                 return Ok(());
             };
             // Objects second: a completion that will be refused can still turn an upload into one.
-            self.erase_all(UPLOADS, id).await?;
-            self.erase_all(OBJECTS, id).await?;
-            if self.swap(name, Expect::At(stamp), None).await? {
+            for families in [&[UPLOADS, PARTS][..], &[OBJECTS], &[VERSIONS], &[CHAINS]] {
+                self.erase_all(families, id).await?;
+            }
+            self.erase(id.locator(""), &[USAGE, PROGRESS], Bytes::new()).await?;
+            if self.swap(name, Expect::At(stamp), Change::Delete(BUCKET)).await? {
                 return Ok(());
             }
         }
-        // The bucket is gone all the same, and the name's next use removes the record.
+        // The bucket is gone all the same, and the next lifecycle round removes the record.
         Ok(())
     }
 
-    async fn erase_all(&self, family: u8, id: BucketId) -> Result<()> {
+    /// Erases each record of the first family, and those of the others that continue its suffix.
+    async fn erase_all(&self, families: &[u8], id: BucketId) -> Result<()> {
         loop {
-            let items = self.first(family, id, 32).await?;
+            let items = self.first(families[0], id, 32).await?;
             if items.is_empty() {
                 return Ok(());
             }
-            let erasures = items.iter().map(|item| self.erase(item.after().locator));
+            let erasures = (items.iter().map(Listed::after))
+                .map(|at| self.erase(at.locator, families, at.suffix.unwrap_or_default()));
             futures_util::future::try_join_all(erasures).await?;
         }
     }
+}
+
+fn put(bucket: Bucket, config: &Config) -> Change {
+    Change::Put(BUCKET, stored::with_value(&bucket, config))
 }
 
 fn locator(name: &str) -> Bytes {

@@ -1,12 +1,12 @@
 //! Bucket deletion against writers on other cores, in the simulator.
 
 use std::rc::Rc;
-use std::sync::Arc;
 
 use futures_util::future::{LocalBoxFuture, join_all};
-use scree_cluster::{Core, CreateOptions, Node, Settings};
-use scree_io::sim::{self, SimDrive, below, one_in};
-use scree_io::{DriveSource, timeout};
+use scree_client::{Batch, Record, Scope};
+use scree_cluster::Core;
+use scree_io::sim::{self, below, one_in};
+use scree_io::timeout;
 use scree_protocol::{DriveId, Fault, MapView, Request, Response, Transport};
 
 use super::*;
@@ -28,12 +28,8 @@ async fn delay() {
 
 impl Distant {
     async fn start() -> Rc<Self> {
-        let drives: Vec<Arc<dyn DriveSource>> = vec![Arc::new(SimDrive::new("drive", 8 << 20))];
-        let options = CreateOptions { coding: None, group_bits: 0, segment_bytes: Some(256 << 10) };
-        let cluster = scree_cluster::create(&drives, options).await.unwrap();
-        let core = Node::new(cluster, drives, 1, Settings::default()).start_core(0);
-        let transport = core.transport();
-        Rc::new(Self { near: Client::new(transport.clone(), 0), transport, _core: core })
+        let (core, near) = crate::testing::node(8 << 20, Some(256 << 10)).await;
+        Rc::new(Self { near, transport: core.transport(), _core: core })
     }
 
     async fn count(&self, family: u8) -> usize {
@@ -78,21 +74,29 @@ impl Transport for Distant {
 /// Gives the locator if the write was acknowledged.
 async fn write(core: Buckets, key: &str) -> Option<Bytes> {
     sleep(Duration::from_millis(below(1500))).await;
-    let id = core.find(NAME).await.ok()?.id;
-    let (locator, changes) = (id.locator(key), vec![Change::Put(OBJECT, Record::default())]);
+    let bucket = core.find(NAME).await.ok()?;
+    let (locator, changes) = (bucket.id.locator(key), vec![Change::Put(OBJECT, Record::default())]);
     core.client
         .commit(Batch { locator: locator.clone(), conditions: Vec::new(), changes })
         .await
         .unwrap();
-    core.confirm(NAME, id, &locator).await.ok().map(|()| locator)
+    core.confirm(&bucket, &locator).await.ok().map(|()| locator)
+}
+
+/// False if the bucket was already there.
+async fn create(core: &Buckets) -> bool {
+    core.create(NAME, UserId::ROOT, Config::default()).await.unwrap().is_none()
 }
 
 /// Deletes the bucket unless it crashes first, and may create it again.
 async fn delete(core: Buckets) -> bool {
     delay().await;
-    let deleted = timeout(Duration::from_millis(below(5000)), core.delete(NAME)).await;
+    let deleted = timeout(Duration::from_millis(below(5000)), async {
+        core.delete(NAME, core.find(NAME).await?.id).await
+    })
+    .await;
     if one_in(3) {
-        core.create(NAME).await.unwrap();
+        create(&core).await;
     }
     matches!(deleted, Ok(Ok(())))
 }
@@ -101,7 +105,7 @@ async fn delete(core: Buckets) -> bool {
 async fn race() -> (bool, bool) {
     let node = Distant::start().await;
     let core = || Buckets::new(Client::new(node.clone(), 0));
-    assert!(core().create(NAME).await.unwrap());
+    assert!(create(&core()).await);
     let writes = join_all(["a", "b"].map(|key| write(core(), key)));
     let deletions = join_all([delete(core()), delete(core())]);
     let (written, deleted) = futures_util::future::join(writes, deletions).await;
@@ -110,7 +114,7 @@ async fn race() -> (bool, bool) {
     let survivor = core().find(NAME).await.ok();
     for locator in &written {
         assert!(
-            survivor.is_some_and(|bucket| bucket.id.key(locator).is_ok()),
+            survivor.as_ref().is_some_and(|bucket| bucket.id.key(locator).is_ok()),
             "an object lost its bucket"
         );
     }
@@ -140,14 +144,15 @@ async fn delete_with_an_upload() -> bool {
     let node = Distant::start().await;
     let core = || Buckets::new(Client::new(node.clone(), 0));
     let count = |family| node.count(family);
-    core().create(NAME).await.unwrap();
-    let locator = core().find(NAME).await.unwrap().id.locator("upload");
+    create(&core()).await;
+    let id = core().find(NAME).await.unwrap().id;
+    let locator = id.locator("upload");
     let put = |family| Change::Put(Name::new(family, Bytes::new()), Record::default());
     let changes = vec![put(UPLOADS), put(PARTS)];
     core().client.commit(Batch { locator, conditions: Vec::new(), changes }).await.unwrap();
 
     let deleter = core();
-    let deletion = timeout(Duration::from_millis(below(3000)), deleter.delete(NAME));
+    let deletion = timeout(Duration::from_millis(below(3000)), deleter.delete(NAME, id));
     _ = futures_util::future::join(write(core(), "a"), deletion).await;
     // A request that was abandoned may still be carried out.
     sleep(Duration::from_secs(1)).await;
@@ -161,9 +166,9 @@ async fn delete_with_an_upload() -> bool {
     }
     let unfinished = count(BUCKET.family).await == 1;
     if one_in(2) {
-        assert!(core().create(NAME).await.unwrap());
+        assert!(create(&core()).await);
     } else {
-        assert_eq!(core().delete(NAME).await.unwrap_err().code, Code::NoSuchBucket);
+        assert_eq!(core().delete(NAME, id).await.unwrap_err().code, Code::NoSuchBucket);
         assert_eq!(count(BUCKET.family).await, 0);
     }
     assert_eq!(

@@ -5,9 +5,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use scree_io::{Buf, Stream, now, timeout};
+use scree_io::{Buf, now, timeout};
 
-use super::{Chunked, Frame, Framing, Request};
+use super::{Chunked, Frame, Framing, Request, Socket};
 use crate::error::{Code, Error, Result};
 use crate::metrics::Recorder;
 
@@ -28,7 +28,7 @@ enum Unread {
 pub struct Closed;
 
 pub struct Connection {
-    stream: Stream,
+    stream: Socket,
     metrics: Rc<Recorder>,
     /// Absent while lent to a receive, and for good once a receive was given up.
     input: Option<Buf>,
@@ -41,7 +41,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(stream: Stream, stall_max: Duration, metrics: Rc<Recorder>) -> Self {
+    pub fn new(stream: Socket, stall_max: Duration, metrics: Rc<Recorder>) -> Self {
         Self {
             stream,
             metrics,
@@ -227,7 +227,7 @@ impl Connection {
     /// Closing with input unread sends a reset, which can destroy a response that the client has
     /// yet to read. So input is discarded for a while first.
     pub async fn linger(&mut self) {
-        self.stream.shutdown_write();
+        _ = timeout(LINGER_STALL_MAX, self.stream.shutdown_write()).await;
         let mut buf = self.input.take().unwrap_or_else(|| Buf::unpooled(INPUT_BYTES));
         let started = now();
         while now() - started < self.stall_max {

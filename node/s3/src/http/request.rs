@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::mem::MaybeUninit;
 
 use crate::error::{Code, Error, Result};
-use crate::text::{decimal, decode_component, decode_path, fits_header};
+use crate::text::{decimal, decode_component, decode_path, fits_header, is_token};
 
 const HEADERS_MAX: usize = 128;
 
@@ -15,6 +15,7 @@ pub enum Method {
     Put,
     Post,
     Delete,
+    Options,
     Other,
 }
 
@@ -27,13 +28,16 @@ pub enum Framing {
 
 type Field<'a> = (Cow<'a, str>, Cow<'a, str>);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Request<'a> {
     pub method: Method,
     pub verb: &'a str,
     pub raw_path: &'a str,
     /// Decoded, and never normalised: `a//b` and `a/../b` are keys like any other.
     pub path: Cow<'a, str>,
+    /// The bucket, if the Host header names it and the path is only the key.
+    pub host_bucket: Option<String>,
+    pub is_secure: bool,
     pub query: Vec<Field<'a>>,
     /// Names are in lower case.
     pub headers: Vec<Field<'a>>,
@@ -69,11 +73,14 @@ impl<'a> Request<'a> {
                 "PUT" => Method::Put,
                 "POST" => Method::Post,
                 "DELETE" => Method::Delete,
+                "OPTIONS" => Method::Options,
                 _ => Method::Other,
             },
             verb,
             raw_path,
             path: decode_path(raw_path)?,
+            host_bucket: None,
+            is_secure: false,
             query: parse_query(query)?,
             headers: Vec::with_capacity(parsed.headers.len()),
             framing: Framing::Undeclared,
@@ -135,10 +142,8 @@ impl<'a> Request<'a> {
     pub fn hoist(&mut self, chosen: impl Fn(&str) -> bool) -> Result<()> {
         for (name, value) in self.query.extract_if(.., |(name, _)| chosen(name)) {
             let name = name.to_ascii_lowercase();
-            let token =
-                |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
             let sent = find(&self.headers, &name);
-            if !name.bytes().all(token) || !fits_header(&value) {
+            if !is_token(&name) || !fits_header(&value) {
                 return Err(Code::InvalidArgument.because("A query parameter is no valid header."));
             } else if sent.is_none() {
                 self.headers.push((name.into(), value));
@@ -171,10 +176,25 @@ impl<'a> Request<'a> {
         Ok(())
     }
 
+    /// Takes the bucket from a host name below the longest of `domains` that it ends with.
+    pub fn find_host_bucket(&mut self, domains: &[String]) {
+        let host = self.header("host").and_then(|host| host.split(':').next()).unwrap_or_default();
+        let starts = domains.iter().filter_map(|domain| {
+            let (start, end) = host.split_at_checked(host.len().checked_sub(domain.len())?)?;
+            let start = start.strip_suffix('.').or(start.is_empty().then_some(""));
+            start.filter(|_| end.eq_ignore_ascii_case(domain))
+        });
+        let bucket = starts.min_by_key(|start| start.len()).filter(|start| !start.is_empty());
+        self.host_bucket = bucket.map(str::to_ascii_lowercase);
+    }
+
     /// The bucket and the key; either may be empty.
     pub fn resource(&self) -> (&str, &str) {
         let path = &self.path[1..];
-        path.split_once('/').unwrap_or((path, ""))
+        match &self.host_bucket {
+            Some(bucket) => (bucket, path),
+            None => path.split_once('/').unwrap_or((path, "")),
+        }
     }
 }
 
@@ -185,7 +205,9 @@ fn find<'a>(fields: &'a [Field], name: &str) -> Option<&'a str> {
 fn is_single_valued(name: &str) -> bool {
     match name.strip_prefix("x-amz-") {
         Some("copy-source-if-match" | "copy-source-if-none-match" | "user-agent" | "te") => false,
-        Some(name) => !name.starts_with("meta-"),
+        Some(name) => {
+            !["meta-", "grant-", "object-attributes"].iter().any(|it| name.starts_with(it))
+        }
         None => matches!(
             name,
             "authorization"
@@ -238,6 +260,22 @@ mod tests {
         assert_eq!(request.header("x-amz-meta-a"), Some("B:c"));
         assert_eq!(request.framing, Framing::Length(5));
         assert!(request.expects_continue && !request.keep_alive);
+    }
+
+    #[test]
+    fn a_host_below_a_domain_names_the_bucket() {
+        let domains = ["example.com", "s3.example.com"].map(String::from);
+        for (host, expected) in [
+            ("My.Photos.S3.example.com:9000", ("my.photos", "a/b")),
+            ("s3.example.com", ("a", "b")),
+            ("notexample.com", ("a", "b")),
+            ("[::1]:9000", ("a", "b")),
+        ] {
+            let mut head = format!("GET /a/b HTTP/1.1\r\nHost: {host}\r\n\r\n").into_bytes();
+            let mut request = Request::parse(&mut head).unwrap();
+            request.find_host_bucket(&domains);
+            assert_eq!(request.resource(), expected, "{host}");
+        }
     }
 
     #[test]

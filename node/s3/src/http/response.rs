@@ -31,9 +31,13 @@ impl Response {
         Self::new(200).with_xml(document)
     }
 
-    pub fn with_xml(mut self, document: Document) -> Self {
-        self.header("Content-Type", "application/xml");
-        let text = Bytes::from(document.finish().into_bytes().into_boxed_slice());
+    pub fn with_xml(self, document: Document) -> Self {
+        self.with_text("application/xml", document.finish())
+    }
+
+    pub fn with_text(mut self, media_type: &str, text: String) -> Self {
+        self.header("Content-Type", media_type);
+        let text = Bytes::from(text.into_bytes().into_boxed_slice());
         self.with_content(text.len() as u64, text.into())
     }
 
@@ -55,6 +59,10 @@ impl Response {
     pub fn header(&mut self, name: &str, value: &str) -> &mut Self {
         self.head.extend([name, ": ", value, "\r\n"]);
         self
+    }
+
+    pub fn optional_header(&mut self, name: &str, value: Option<&str>) -> &mut Self {
+        value.into_iter().fold(self, |response, value| response.header(name, value))
     }
 
     pub fn formatted_header(&mut self, name: &str, value: impl Display) -> &mut Self {
@@ -108,8 +116,10 @@ pub struct DateCache(RefCell<(u64, String)>);
 fn reason(status: u16) -> &'static str {
     match status {
         200 => "OK",
+        201 => "Created",
         204 => "No Content",
         206 => "Partial Content",
+        303 => "See Other",
         304 => "Not Modified",
         400 => "Bad Request",
         403 => "Forbidden",

@@ -1,36 +1,42 @@
 //! The operations, and what they share.
 
+mod annotate;
+mod attributes;
 mod bucket;
+mod call;
 mod complete;
+mod configure;
 mod copy;
 mod delete;
+mod draft;
+mod form;
+mod get;
 mod list;
-mod object;
+mod put;
 mod upload;
 
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::FutureExt;
-use scree_client::{Batch, Change, Client, Expect, Hold, Name, PoolId, Stamp};
+use scree_client::Client;
 use tokio::sync::Semaphore;
 
 use crate::Settings;
+use crate::accounts::Accounts;
 use crate::auth::Payload;
 use crate::body::Body;
 use crate::buckets::Buckets;
 use crate::checksum::Checksum;
-use crate::conditions::Precondition;
 use crate::error::{Code, Result};
 use crate::hasher::Hasher;
-use crate::http::{Connection, Framing, Request, Response};
+use crate::http::{Connection, Framing, Method, Request, Response};
 use crate::ingest::{Ingest, Ingested};
+use crate::quota::Quotas;
+use crate::records::ATTEMPTS_MAX;
 use crate::route::Operation;
-use crate::stored::{self, Bucket, BucketId, OBJECT, Object};
-use crate::xml::Document;
+pub use bucket::add_cors_headers;
+pub use call::Call;
 
-/// How often a compare-and-swap is tried before the client is told of the contention.
-const ATTEMPTS_MAX: usize = 32;
 /// A page's size is unknown until it is built, so pages being built are bounded by their number.
 const LISTINGS_MAX: usize = 16;
 const LISTING_WAIT_MAX: Duration = Duration::from_secs(10);
@@ -41,30 +47,22 @@ const SMALL_XML_BYTES_MAX: usize = 64 << 10;
 pub struct Service {
     client: Client,
     buckets: Buckets,
+    pub accounts: Accounts,
+    quotas: Quotas,
     pub hasher: Hasher,
     copies: Semaphore,
     listings: Semaphore,
     region: String,
-}
-
-/// A key in a bucket that was found to exist.
-struct Target<'a> {
-    bucket: &'a str,
-    id: BucketId,
-    /// The bucket's.
-    pool: PoolId,
-    key: &'a str,
-    locator: Bytes,
+    lifecycle_day_ms: u64,
 }
 
 pub async fn perform(
-    service: &Service,
-    operation: Operation,
-    request: &Request<'_>,
+    call: Call<'_>,
     connection: &mut Connection,
     payload: Payload,
 ) -> Result<Response> {
     use Operation::*;
+    let Call { service, operation, request, .. } = call;
     if matches!(operation, PutObject | UploadPart) && request.framing == Framing::Undeclared {
         return Err(Code::MissingContentLength.into());
     }
@@ -84,28 +82,43 @@ pub async fn perform(
     // Each is boxed, so that a request holds the state of its own operation only.
     let body = &mut body;
     match operation {
-        GetObject | HeadObject => service.charged(|| object::get(service, request)).boxed_local(),
-        PutObject => object::put(service, request, body).boxed_local(),
-        GetObjectTagging => object::tags(service, request).boxed_local(),
-        CopyObject => copy::object(service, request).boxed_local(),
-        DeleteObject => delete::one(service, request).boxed_local(),
-        DeleteObjects => delete::many(service, request, body).boxed_local(),
-        ListObjects | ListObjectsV2 => {
-            service.listing(|| list::objects(service, request)).boxed_local()
+        GetObject | HeadObject => service.charged(|| get::object(call)).boxed_local(),
+        PutObject => put::object(call, body).boxed_local(),
+        PostObject => form::post(call, body).boxed_local(),
+        CopyObject => copy::object(call).boxed_local(),
+        DeleteObject => delete::one(call).boxed_local(),
+        DeleteObjects => delete::many(call, body).boxed_local(),
+        GetObjectAttributes => service.charged(|| attributes::get(call)).boxed_local(),
+        GetObjectAcl | GetObjectTagging | GetObjectRetention | GetObjectLegalHold => {
+            annotate::get(call).boxed_local()
         }
-        ListMultipartUploads => service.listing(|| list::uploads(service, request)).boxed_local(),
-        ListBuckets => service.listing(|| bucket::list(service, request)).boxed_local(),
-        CreateBucket => bucket::create(service, request, body).boxed_local(),
-        HeadBucket => bucket::head(service, request).boxed_local(),
-        GetBucketLocation => bucket::location(service, request).boxed_local(),
-        DeleteBucket => bucket::delete(service, request).boxed_local(),
-        CreateMultipartUpload => upload::create(service, request).boxed_local(),
-        UploadPart => upload::put_part(service, request, body).boxed_local(),
-        UploadPartCopy => copy::part(service, request).boxed_local(),
-        ListParts => service.listing(|| upload::list_parts(service, request)).boxed_local(),
-        CompleteMultipartUpload => complete::upload(service, request, body).boxed_local(),
-        AbortMultipartUpload => upload::abort(service, request).boxed_local(),
-        Unknown => return Err(Code::NotImplemented.into()),
+        PutObjectAcl | PutObjectTagging | PutObjectRetention | PutObjectLegalHold
+        | DeleteObjectTagging => annotate::set(call, body).boxed_local(),
+        ListObjects | ListObjectsV2 => service.listing(|| list::objects(call)).boxed_local(),
+        ListObjectVersions => service.listing(|| list::versions(call)).boxed_local(),
+        ListMultipartUploads => service.listing(|| list::uploads(call)).boxed_local(),
+        ListBuckets => service.listing(|| bucket::list(call)).boxed_local(),
+        CreateBucket => bucket::create(call, body).boxed_local(),
+        HeadBucket => bucket::head(call).boxed_local(),
+        GetBucketLocation => bucket::location(call).boxed_local(),
+        DeleteBucket => bucket::delete(call).boxed_local(),
+        Preflight => bucket::preflight(call).boxed_local(),
+        GetBucketAcl => configure::get_acl(call).boxed_local(),
+        PutBucketAcl => configure::put_acl(call, body).boxed_local(),
+        GetBucketPolicyStatus => configure::policy_status(call).boxed_local(),
+        CreateMultipartUpload => upload::create(call).boxed_local(),
+        UploadPart => upload::put_part(call, body).boxed_local(),
+        UploadPartCopy => copy::part(call).boxed_local(),
+        ListParts => service.listing(|| upload::list_parts(call)).boxed_local(),
+        CompleteMultipartUpload => complete::upload(call, body).boxed_local(),
+        AbortMultipartUpload => upload::abort(call).boxed_local(),
+        _ => match (operation.section().ok_or(Code::NotImplemented)?, request.method) {
+            (section, Method::Get) => {
+                service.charged(move || configure::get(call, section)).boxed_local()
+            }
+            (section, Method::Put) => configure::put(call, section, body).boxed_local(),
+            (section, _) => configure::delete(call, section).boxed_local(),
+        },
     }
     .await
 }
@@ -114,11 +127,14 @@ impl Service {
     pub fn new(client: Client, settings: &Settings) -> Self {
         Self {
             buckets: Buckets::new(client.clone()),
+            accounts: Accounts::new(client.clone(), settings),
+            quotas: Quotas::default(),
             client,
             hasher: Hasher::default(),
             copies: Semaphore::new(copy::CONCURRENT_MAX),
             listings: Semaphore::new(LISTINGS_MAX),
             region: settings.region.clone(),
+            lifecycle_day_ms: settings.lifecycle_day.as_millis() as u64,
         }
     }
 
@@ -167,86 +183,19 @@ impl Service {
         })
         .await
     }
-
-    async fn target<'a>(&self, (bucket, key): (&'a str, &'a str)) -> Result<Target<'a>> {
-        let Bucket { id, pool, .. } = self.buckets.find(bucket).await?;
-        Ok(Target { bucket, id, pool, key, locator: id.locator(key) })
-    }
-
-    async fn read_object(&self, target: &Target<'_>) -> Result<Option<(Stamp, Object)>> {
-        let found = self.client.get(&target.locator, &OBJECT).await?;
-        found.map(|(stamp, record)| Ok((stamp, Object::from_record(record)?))).transpose()
-    }
-
-    /// The object's content stays readable while the hold lasts, even if it is deleted.
-    async fn hold_object(&self, target: &Target<'_>) -> Result<(Stamp, Object, Hold)> {
-        let found = self.client.get_held(&target.locator, &OBJECT).await?;
-        let (stamp, record, hold) = found.ok_or(Code::NoSuchKey)?;
-        Ok((stamp, Object::from_record(record)?, hold))
-    }
-
-    /// Checks `precondition` now, and gives the condition that keeps it true until a commit.
-    async fn guard(
-        &self,
-        target: &Target<'_>,
-        precondition: Precondition<'_>,
-    ) -> Result<Vec<(Name, Expect)>> {
-        if precondition == Precondition::None {
-            return Ok(Vec::new());
-        }
-        let current = Box::pin(self.client.get(&target.locator, &OBJECT)).await?;
-        let summary = current.as_ref().map(|(_, record)| stored::decode(&record.summary));
-        precondition.check(summary.transpose()?.as_ref())?;
-        Ok(vec![(OBJECT, current.map_or(Expect::Absent, |(stamp, _)| Expect::At(stamp)))])
-    }
-
-    /// Commits, and says whether the conditions held.
-    async fn commit(
-        &self,
-        target: &Target<'_>,
-        conditions: Vec<(Name, Expect)>,
-        changes: Vec<Change>,
-    ) -> Result<bool> {
-        let adds = changes.iter().any(|change| matches!(change, Change::Put(..)));
-        let locator = target.locator.clone();
-        match self.client.commit(Batch { locator, conditions, changes }).await {
-            Ok(_) if adds => {
-                self.buckets.confirm(target.bucket, target.id, &target.locator).await?
-            }
-            Ok(_) => {}
-            Err(scree_client::Error::Conflict) => return Ok(false),
-            Err(error) => return Err(error.into()),
-        }
-        Ok(true)
-    }
-
-    /// Puts the object, or without one deletes it, at a moment when `precondition` holds.
-    async fn replace(
-        &self,
-        target: &Target<'_>,
-        precondition: Precondition<'_>,
-        object: Option<&Object>,
-    ) -> Result<()> {
-        for _ in 0..ATTEMPTS_MAX {
-            let conditions = self.guard(target, precondition).await?;
-            let change =
-                object.map_or(Change::Delete(OBJECT), |o| Change::Put(OBJECT, o.to_record()));
-            if self.commit(target, conditions, vec![change]).await? {
-                return Ok(());
-            }
-        }
-        Err(Code::ConditionalRequestConflict.into())
-    }
-}
-
-/// One account owns everything.
-fn add_owner(document: &mut Document, element: &str) {
-    document.nest(element, |owner| {
-        owner.text("ID", "scree").text("DisplayName", "scree");
-    });
 }
 
 /// The page size that the parameter `name` asks for, at most a thousand.
 fn page_size(request: &Request, name: &str) -> Result<usize> {
     Ok(request.numeric_parameter(name)?.map_or(1000, |size| size.min(1000) as usize))
+}
+
+/// The address of `key` in the request's bucket.
+fn location(request: &Request, key: &str) -> String {
+    let scheme = if request.is_secure { "https" } else { "http" };
+    let (host, key) = (request.header("host").unwrap_or_default(), crate::text::encode_path(key));
+    match request.host_bucket {
+        Some(_) => format!("{scheme}://{host}/{key}"),
+        None => format!("{scheme}://{host}/{}/{key}", request.resource().0),
+    }
 }
