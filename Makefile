@@ -6,7 +6,7 @@ BINARY := $(or $(CARGO_TARGET_DIR),target)/release/scree
 UNDER_TEST := $(if $(SCREE_BINARY),build-tools,build)
 export SCREE_BINARY ?= $(abspath $(BINARY))
 
-.PHONY: build run test soak lint bench bench-versus bench-cluster bench-upkeep build-tools
+.PHONY: build run deb test test-appliance soak lint bench bench-versus bench-cluster bench-upkeep build-tools
 
 build: build-tools
 	cargo build --release --locked -p scree
@@ -16,11 +16,21 @@ run: build
 	@$(if $(findstring --nodes,$(ARGS)),.ci/install etcd)
 	exec $(BINARY) dev $(ARGS)
 
+deb: $(UNDER_TEST)
+	@.ci/install deb
+	ops/debian/build $(SCREE_BINARY) $(dir $(BINARY))../debian
+
 test: $(UNDER_TEST) $(VENV)/.installed
 	@.ci/install test
 	cargo test --workspace --locked
 	.ci/check-portable
 	$(VENV)/bin/pytest $(ARGS)
+
+# The package under systemd-nspawn and QEMU, and `cargo install`; needs root.
+test-appliance: $(UNDER_TEST) $(VENV)/.installed
+	@.ci/install deb
+	@.ci/install appliance
+	$(VENV)/bin/pytest tests/appliance $(ARGS)
 
 soak: $(UNDER_TEST) $(VENV)/.installed
 	@.ci/install test
@@ -38,7 +48,7 @@ lint: build-tools $(VENV)/.installed
 	$(VENV)/bin/ruff check
 	$(VENV)/bin/ruff format --check
 	$(VENV)/bin/mypy
-	shellcheck .ci/*
+	shellcheck .ci/* ops/debian/*
 
 bench: $(UNDER_TEST) $(VENV)/.installed
 	@.ci/install bench

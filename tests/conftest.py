@@ -1,4 +1,6 @@
+import os
 import shutil
+import subprocess
 import uuid
 from contextlib import closing
 
@@ -6,7 +8,7 @@ import pytest
 
 import harness
 from clusters import Cluster, DevCluster
-from harness import Node
+from harness import Node, as_root
 
 
 def pytest_configure():
@@ -104,3 +106,24 @@ def dev_cluster(tmp_path):
     with closing(DevCluster(tmp_path)) as cluster:
         cluster.start()
         yield cluster
+
+
+@pytest.fixture
+def attach_loop():
+    try:
+        as_root("losetup", "--find")
+    except (OSError, subprocess.CalledProcessError) as error:
+        if os.environ.get("CI"):
+            raise
+        pytest.skip(f"loop devices need root, or sudo without a password: {error}")
+    devices = []
+
+    def attach(path, sector_size):
+        devices.append(as_root("losetup", "--find", "--show", "--sector-size", sector_size, path))
+        as_root("chown", os.getuid(), devices[-1])
+        return devices[-1]
+
+    yield attach
+    for device in devices:
+        as_root("chown", "0:disk", device)
+        as_root("losetup", "--detach", device)

@@ -27,15 +27,12 @@ _parse = functools.cache(yaml.safe_load)
 
 
 def isolate_environment():
-    """Keeps the user's AWS settings, credentials and proxies away from every client."""
+    """Keeps the user's AWS settings, credentials, proxies and own node away from every client."""
     for name in list(os.environ):
-        if (
-            name.startswith("AWS_")
-            or name.startswith("SCREE_ADMIN_")
-            or name.lower().endswith("_proxy")
-        ):
+        if name.startswith(("AWS_", "SCREE_ADMIN_")) or name.lower().endswith("_proxy"):
             del os.environ[name]
     os.environ.update(
+        SCREE_CONFIG=os.devnull,
         AWS_EC2_METADATA_DISABLED="true",
         AWS_CONFIG_FILE=os.devnull,
         AWS_SHARED_CREDENTIALS_FILE=os.devnull,
@@ -71,6 +68,17 @@ def scree(*args, prefix=(), **options):
     if "input" not in options:
         options["stdin"] = subprocess.DEVNULL
     return subprocess.run(command, capture_output=True, text=True, timeout=60, **options)
+
+
+def as_root(*command):
+    sudo = ["sudo", "--non-interactive"] if os.geteuid() else []
+    return subprocess.check_output([*sudo, *map(str, command)], text=True).strip()
+
+
+def with_memlock(limit):
+    # Root would be exempt from the limit.
+    unprivileged = ["setpriv", "--bounding-set=-ipc_lock"] if os.geteuid() == 0 else []
+    return [*unprivileged, "prlimit", f"--memlock={limit}"]
 
 
 class Node:
@@ -212,13 +220,7 @@ class Node:
 
     def aws(self, *args):
         """Runs the AWS CLI at its default settings, and returns what it printed."""
-        env = os.environ | {
-            "AWS_ENDPOINT_URL": self.endpoint,
-            "AWS_ACCESS_KEY_ID": self.access_key,
-            "AWS_SECRET_ACCESS_KEY": self.secret_key,
-            "AWS_DEFAULT_REGION": self.region,
-            "PYTHONUTF8": "1",
-        }
+        env = self.env | {"PYTHONUTF8": "1"}
         command = [sys.executable, "-m", "awscli", *map(str, args)]
         done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=600)
         assert done.returncode == 0, done.stderr
@@ -226,9 +228,17 @@ class Node:
 
     @property
     def env(self):
-        """What the `scree` commands need."""
-        names = {"SCREE_ADMIN_URL": self.admin_url, "SCREE_ADMIN_TOKEN": self.config["admin_token"]}
-        return os.environ | names
+        """What the `scree` commands and S3 clients need."""
+        names = {
+            "SCREE_ADMIN_URL": self.admin_url,
+            "SCREE_ADMIN_TOKEN": self.config["admin_token"],
+            "AWS_ENDPOINT_URL": self.endpoint,
+            "AWS_ACCESS_KEY_ID": self.access_key,
+            "AWS_SECRET_ACCESS_KEY": self.secret_key,
+            "AWS_DEFAULT_REGION": self.region,
+        }
+        trust = {"AWS_CA_BUNDLE": str(self.authority)} if self.authority else {}
+        return os.environ | names | trust
 
     def run(self, *args, **options):
         """Runs a `scree` command that must succeed, and returns what it printed."""

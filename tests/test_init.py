@@ -1,13 +1,12 @@
 """`scree init`, on files and on loop devices."""
 
-import os
 import stat
 import subprocess
 
 import pytest
 
-from harness import MIB, scree
-from workload import assert_holds_exactly, digest, fill, put_objects
+from harness import MIB, as_root, scree
+from workload import assert_holds_exactly, content, digest, fill, put_objects
 
 
 def blank_files(directory, count):
@@ -27,32 +26,6 @@ def init_and_serve(node, drives, *flags):
     assert stat.S_IMODE(node.config_path.stat().st_mode) == 0o600
     node.configure(s3_listen=f"127.0.0.1:{node.port}", admin_listen=f"127.0.0.1:{node.port + 1}")
     node.serve()
-
-
-def as_root(*command):
-    sudo = ["sudo", "--non-interactive"] if os.geteuid() else []
-    return subprocess.check_output([*sudo, *map(str, command)], text=True).strip()
-
-
-@pytest.fixture
-def attach_loop():
-    try:
-        as_root("losetup", "--find")
-    except (OSError, subprocess.CalledProcessError) as error:
-        if os.environ.get("CI"):
-            raise
-        pytest.skip(f"loop devices need root, or sudo without a password: {error}")
-    devices = []
-
-    def attach(path, sector_size):
-        devices.append(as_root("losetup", "--find", "--show", "--sector-size", sector_size, path))
-        as_root("chown", os.getuid(), devices[-1])
-        return devices[-1]
-
-    yield attach
-    for device in devices:
-        as_root("chown", 0, device)
-        as_root("losetup", "--detach", device)
 
 
 def test_a_node_runs_on_loop_devices(attach_loop, new_node, tmp_path):
@@ -148,11 +121,69 @@ def test_the_cure_for_an_interrupted_init_works(tmp_path):
     def refusal():
         done = scree("init", *drives, "--config", config, "--yes")
         assert done.returncode == 1
-        assert "interrupted" in done.stderr and "shred -n0 -z" in done.stderr
+        assert "interrupted" in done.stderr and "--force" in done.stderr
         return done.stderr
 
     assert f"{config} is empty" in refusal()
     config.unlink()
     assert str(drives[0]) in refusal()
-    subprocess.run(["shred", "-n0", "-z", drives[0]], check=True)
-    assert scree("init", *drives, "--config", config, "--yes").returncode == 0
+    assert scree("init", *drives, "--config", config, "--yes", "--force").returncode == 0
+
+
+def test_force_shows_what_it_erases_and_leaves_none_of_it_alive(start_node, new_node, tmp_path):
+    old = start_node(drives=2, drive_size="128MiB")
+    fill(old)
+    old.stop()
+    drives = [*blank_files(tmp_path, 4), old.drive(0), old.drive(1)]
+    subprocess.run(["/sbin/mkfs.ext4", "-q", "-L", "photos", drives[0]], check=True)
+    subprocess.run(["/sbin/sfdisk", "-q", drives[1]], input=b"label: gpt\n,\n", check=True)
+    drives[2].write_bytes(content("noise", 128 * MIB + 1000))
+    held = ["a file system (ext4) labelled photos", "a partition table (gpt)", "other data"]
+    init = ["init", "--config", tmp_path / "new.yaml"]
+    for drive, what in zip(drives[:3], held, strict=True):
+        assert f"{drive} holds {what}." in scree(*init, drive, "--yes").stderr
+
+    before = [digest(drive) for drive in drives]
+    declined = scree(*init, *drives, "--force", input="n\n")
+    assert all(f"ERASES {what}" in declined.stdout for what in [*held, "the data of another"])
+    for flags in (["--coding", "6+2"], [drives[0]], ["--config", tmp_path / "nowhere/a"]):
+        named = [] if "--config" in flags else init[1:]
+        assert scree("init", *named, *drives, *flags, "--force", "--yes").returncode == 1
+    assert [digest(drive) for drive in drives] == before
+
+    node = new_node()
+    init_and_serve(node, drives, "--force")
+    assert node.client().list_buckets()["Buckets"] == []
+    objects = fill(node)
+    node.kill()
+    node.serve()
+    node.wait_for_health("ok")
+    assert node.report("scrub", "--wait")["found"] == 0
+    assert_holds_exactly(node, objects)
+    assert all(scree("is-drive", drive, "--strictly").returncode == 0 for drive in drives)
+    assert subprocess.run(["/sbin/blkid", "-p", *drives[:2]], capture_output=True).stdout == b""
+
+
+def test_a_drive_is_recognised_while_damaged_but_not_once_reused(tmp_path):
+    [drive] = blank_files(tmp_path, 1)
+    assert scree("init", drive, "--config", tmp_path / "scree.yaml", "--yes").returncode == 0
+    with drive.open("r+b") as file:
+        file.write(b"a new label")
+    assert [scree("is-drive", drive, *flag).returncode for flag in ([], ["--strictly"])] == [0, 1]
+
+
+def test_a_mounted_drive_is_refused_even_by_force(attach_loop, tmp_path):
+    [file], mount = blank_files(tmp_path, 1), tmp_path / "mount"
+    subprocess.run(["/sbin/mkfs.ext4", "-q", file], check=True)
+    device = attach_loop(file, 512)
+    mount.mkdir()
+    as_root("mount", "--read-only", device, mount)
+    try:
+        before = digest(file)
+        for drive in (device, file):
+            done = scree("init", drive, "--config", tmp_path / "scree.yaml", "--force", "--yes")
+            assert done.returncode == 1 and "mounted" in done.stderr
+        assert digest(file) == before
+        assert scree("is-drive", device).returncode == 1
+    finally:
+        as_root("umount", mount)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import scree
+from harness import scree, with_memlock
 from workload import assert_holds_exactly, fill
 
 
@@ -22,12 +22,6 @@ def failed_start(config_path, prefix=()):
     done = scree("serve", "--config", config_path, prefix=prefix)
     assert done.returncode == 1, done.stderr
     return done.stderr.splitlines()[-1]
-
-
-def with_memlock(limit):
-    # Root would be exempt from the limit.
-    unprivileged = ["setpriv", "--bounding-set=-ipc_lock"] if os.geteuid() == 0 else []
-    return [*unprivileged, "prlimit", f"--memlock={limit}"]
 
 
 @pytest.mark.parametrize(

@@ -44,6 +44,11 @@ pub trait DriveSource: Send + Sync {
     fn class(&self) -> &'static str {
         "ssd"
     }
+
+    /// Covers every opening of the drive.
+    fn meter(&self) -> Option<&crate::Meter> {
+        None
+    }
 }
 
 #[derive(Debug, thiserror::Error)]

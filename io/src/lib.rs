@@ -8,6 +8,7 @@ mod bell;
 mod buf;
 mod device;
 mod mailbox;
+mod meter;
 #[cfg(feature = "uring")]
 pub mod real;
 pub mod sim;
@@ -20,6 +21,7 @@ pub use bell::Flag;
 pub use buf::{Buf, SECTOR};
 pub use device::{Device, DriveSource, OpenError, Pending};
 pub use mailbox::Mailbox;
+pub use meter::{Meter, Timings};
 pub use socket::{Listener, Stream};
 pub use task::{Class, Task, spawn, yield_now};
 pub use time::{TimedOut, now, sleep, timeout, wall_clock};

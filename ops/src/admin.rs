@@ -4,16 +4,21 @@ mod command;
 mod desk;
 mod operator;
 mod order;
+mod overview;
+mod page;
 
 use std::convert::Infallible;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
-use hyper::header::{ALLOW, AUTHORIZATION, CONTENT_TYPE, HeaderValue, WWW_AUTHENTICATE};
+use hyper::header::{
+    ALLOW, AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, HeaderValue, WWW_AUTHENTICATE,
+    X_CONTENT_TYPE_OPTIONS,
+};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
@@ -27,14 +32,18 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use crate::metrics;
+use crate::serve::{Live, Vitals};
 pub use command::{ClassChoice, Command, Leaving};
 pub use desk::Desk;
 pub use operator::Operator;
 pub use order::{Limit, Order};
+pub use overview::{History, Overview, Sample};
 
 pub const HEALTH_ROUTE: &str = "/healthz";
 pub const HEALTHY: &str = "ok\n";
 pub const STATUS_ROUTE: &str = "/status";
+pub const METRICS_ROUTE: &str = "/metrics";
+pub const OVERVIEW_ROUTE: &str = "/overview";
 pub const COMMAND_ROUTE: &str = "/command";
 /// How long an answer is waited for. The command itself goes on.
 pub const COMMAND_TIMEOUT: Duration = Duration::from_secs(120);
@@ -52,7 +61,11 @@ const JSON: &str = "application/json";
 pub struct Admin {
     pub node: Node,
     pub operator: Arc<Operator>,
-    pub token: String,
+    pub live: Arc<Live>,
+    pub vitals: Arc<Vitals>,
+    pub history: History,
+    pub start_time: SystemTime,
+    pub index_bytes_max: usize,
     pub registry: Registry,
     /// Raised once every core listens and the node's files are written.
     pub started: Flag,
@@ -60,8 +73,8 @@ pub struct Admin {
 }
 
 impl Admin {
-    pub async fn serve(self, listener: TcpListener) {
-        let (admin, slots) = (Arc::new(self), Arc::new(Semaphore::new(CONNECTIONS_MAX)));
+    pub async fn serve(self: Arc<Self>, listener: TcpListener) {
+        let (admin, slots) = (self, Arc::new(Semaphore::new(CONNECTIONS_MAX)));
         let commands = Arc::new(Semaphore::new(COMMANDS_MAX));
         while let Ok(slot) = slots.clone().acquire_owned().await {
             let Ok((stream, _)) = listener.accept().await else {
@@ -73,7 +86,9 @@ impl Admin {
                 let accepted = Flag::new();
                 let service = service_fn(|request: Request<Incoming>| async {
                     Ok::<_, Infallible>(match request.uri().path() {
-                        COMMAND_ROUTE | STATUS_ROUTE if !admin.is_trusted(&request) => {
+                        COMMAND_ROUTE | STATUS_ROUTE | OVERVIEW_ROUTE
+                            if !admin.is_trusted(&request) =>
+                        {
                             unauthorized()
                         }
                         COMMAND_ROUTE => admin.command(request, &commands, &accepted).await,
@@ -100,7 +115,7 @@ impl Admin {
     fn is_trusted(&self, request: &Request<Incoming>) -> bool {
         let credential = request.headers().get(AUTHORIZATION).map(HeaderValue::as_bytes);
         let token = credential.and_then(|credential| credential.strip_prefix(b"Bearer "));
-        token.is_some_and(|token| token.ct_eq(self.token.as_bytes()).into())
+        token.is_some_and(|token| token.ct_eq(self.live.admin_token.borrow().as_bytes()).into())
     }
 
     async fn command(
@@ -150,16 +165,24 @@ impl Admin {
             response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
             return response;
         }
+        if let Some(response) = page::file(path, || self.node.status().health) {
+            return response;
+        }
         let (kind, body) = match path {
             HEALTH_ROUTE => (TEXT, Ok(HEALTHY.into())),
             "/readyz" => match self.why_not_ready() {
                 Some(why) => return respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, why),
                 None => (TEXT, Ok("ready\n".into())),
             },
-            "/metrics" => (prometheus::TEXT_FORMAT, self.metrics()),
+            METRICS_ROUTE => (prometheus::TEXT_FORMAT, self.metrics()),
             STATUS_ROUTE => (JSON, serde_json::to_string(&self.node.status()).map_err(Into::into)),
+            OVERVIEW_ROUTE => {
+                let overview = self.history.overview(self.node.status());
+                (JSON, serde_json::to_string(&overview).map_err(Into::into))
+            }
             _ => {
-                let routes = "the routes are /healthz, /readyz, /status, /metrics and /command\n";
+                let routes =
+                    "the routes are /, /healthz, /readyz, /status, /metrics and /command\n";
                 return respond(StatusCode::NOT_FOUND, TEXT, routes);
             }
         };
@@ -182,7 +205,7 @@ impl Admin {
     }
 
     fn metrics(&self) -> anyhow::Result<String> {
-        let mut families = metrics::snapshot(&self.node.status())?;
+        let mut families = metrics::snapshot(self);
         families.extend(self.registry.gather());
         Ok(TextEncoder::new().encode_to_string(&families)?)
     }
@@ -202,6 +225,10 @@ fn respond(
 ) -> Response<Full<Bytes>> {
     let mut response = Response::new(Full::new(body.into()));
     *response.status_mut() = status;
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(kind));
+    for (name, value) in
+        [(CONTENT_TYPE, kind), (CACHE_CONTROL, "no-store"), (X_CONTENT_TYPE_OPTIONS, "nosniff")]
+    {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
     response
 }

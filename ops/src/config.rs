@@ -9,11 +9,13 @@ mod tests;
 mod text;
 mod values;
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
+use scree_cluster::Schedule;
+use tracing::level_filters::LevelFilter;
 use uuid::Uuid;
 
 use crate::files;
@@ -23,7 +25,7 @@ use table::Table;
 pub const S3_PORT: u16 = 9000;
 const HEADING: &str =
     "# A Scree node. This file holds secrets; relative paths start from its directory.\n";
-const REGION: &str = "us-east-1";
+pub const REGION: &str = "us-east-1";
 const MIB: usize = 1 << 20;
 const PID_FILE_BYTES_MAX: u64 = 32;
 
@@ -43,6 +45,8 @@ const KEYS: &[&str] = &[
     "audit_log",
     "lifecycle_day",
     "cores",
+    "cpus",
+    "log_level",
     "buffer_memory",
     "request_memory",
     "index_memory",
@@ -85,6 +89,9 @@ pub struct Config {
     pub lifecycle_day: Duration,
     /// The most cores to use.
     pub cores: Option<usize>,
+    /// The processors to choose them from.
+    pub cpus: Option<Vec<usize>>,
+    pub log_level: LevelFilter,
     /// Bytes per core, as is the next.
     pub buffer_memory: usize,
     pub request_memory: usize,
@@ -158,6 +165,8 @@ impl Config {
                 .unwrap_or(Duration::from_hours(24)),
             region: table.optional("region", values::name)?.unwrap_or_else(|| REGION.into()),
             cores: table.optional("cores", values::count)?,
+            cpus: table.optional("cpus", values::cpus)?,
+            log_level: table.optional("log_level", values::log_level)?.unwrap_or(LevelFilter::INFO),
             buffer_memory: table
                 .optional("buffer_memory", |value| values::size(value, 16 * MIB..=1024 * MIB))?
                 .unwrap_or(96 * MIB),
@@ -221,6 +230,15 @@ impl Config {
         Ok(config)
     }
 
+    pub fn schedule(&self) -> Schedule {
+        let Self { rebuild_after, rebuild_node_after, scrub_interval, .. } = *self;
+        Schedule { rebuild_after, rebuild_node_after, scrub_interval }
+    }
+
+    pub fn s3_url(&self) -> String {
+        url(self.listen.s3).replacen("http", if self.tls.is_some() { "https" } else { "http" }, 1)
+    }
+
     /// Each address that the node listens on, with its key.
     pub fn addresses(&self) -> Vec<(&'static str, SocketAddr)> {
         let mut all = vec![("s3_listen", self.listen.s3), ("admin_listen", self.listen.admin)];
@@ -233,6 +251,31 @@ impl Config {
         }
         all
     }
+}
+
+/// A file's keys as they are written, to tell which have been edited.
+#[derive(Default)]
+pub struct Keys(serde_yaml::Mapping);
+
+impl Keys {
+    pub fn load(path: &Path) -> Result<Self> {
+        Ok(Self(serde_yaml::from_str(&text::read(path)?)?))
+    }
+
+    pub fn changed_since(&self, old: &Self) -> impl Iterator<Item = &'static str> {
+        KEYS.iter().copied().filter(|key| self.0.get(key) != old.0.get(key))
+    }
+}
+
+/// Where a client on this machine reaches a listener.
+pub fn url(mut address: SocketAddr) -> String {
+    if address.ip().is_unspecified() {
+        address.set_ip(match address {
+            SocketAddr::V4(_) => Ipv4Addr::LOCALHOST.into(),
+            SocketAddr::V6(_) => Ipv6Addr::LOCALHOST.into(),
+        });
+    }
+    format!("http://{address}")
 }
 
 /// Absolute, so that a drive's name means the same to a command in another directory.

@@ -4,7 +4,7 @@ pub mod child;
 mod cluster;
 mod directory;
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
@@ -12,10 +12,10 @@ use bytesize::ByteSize;
 use serde_json::json;
 
 use crate::config::edit::{self, Setting};
-use crate::config::{self, Config, Listen};
+use crate::config::{self, Config, Listen, url};
 use crate::files::{self, shell_word};
 use crate::ports::{self, Ports};
-use crate::serve::{self, Milestone};
+use crate::serve::{self, Hangup, Milestone};
 use crate::{parse_size, say};
 
 const NODES_MAX: u16 = 64;
@@ -130,7 +130,7 @@ pub fn run(args: &Args) -> Result<()> {
     };
     match &configs[..] {
         [config] if !is_cluster => {
-            serve::run_node(config, Ports::claim(&config.addresses(), cure)?, reached)
+            serve::run_node(config, Ports::claim(&config.addresses(), cure)?, Hangup::Ends, reached)
         }
         configs => cluster::run(&args.dir, configs, reached),
     }
@@ -171,24 +171,9 @@ fn note_unused_flags(args: &Args, nodes: usize, config: &Config) {
     }
 }
 
-/// Where a client on this machine reaches a listener.
-fn url(mut address: SocketAddr) -> String {
-    if address.ip().is_unspecified() {
-        address.set_ip(match address {
-            SocketAddr::V4(_) => Ipv4Addr::LOCALHOST.into(),
-            SocketAddr::V6(_) => Ipv6Addr::LOCALHOST.into(),
-        });
-    }
-    format!("http://{address}")
-}
-
-fn s3_url(config: &Config) -> String {
-    url(config.listen.s3).replacen("http", if config.tls.is_some() { "https" } else { "http" }, 1)
-}
-
 fn environment(config: &Config) -> String {
     [
-        ("AWS_ENDPOINT_URL", &s3_url(config)),
+        ("AWS_ENDPOINT_URL", &config.s3_url()),
         ("AWS_ACCESS_KEY_ID", &config.access_key),
         ("AWS_SECRET_ACCESS_KEY", &config.secret_key),
         ("AWS_REGION", &config.region),
@@ -202,14 +187,16 @@ fn environment(config: &Config) -> String {
 }
 
 fn greeting(dir: &Path, config: &Config) -> String {
-    let program = std::env::args_os().next().unwrap_or_else(|| "scree".into());
+    let program =
+        shell_word(std::env::args_os().next().unwrap_or_else(|| "scree".into()).display());
     let env = shell_word(dir.join("env").display());
     format!(
-        "\nScree is serving S3 at {}. Ctrl-C stops it. In another terminal, try:\n\n  \
+        "\nScree is serving S3 at {}, and its status page at {}.\nCtrl-C stops it. In another terminal, try:\n\n  \
          . {env}\n  \
-         aws s3 mb s3://demo && echo hello | aws s3 cp - s3://demo/hello && aws s3 ls s3://demo\n  \
-         {} status\n",
-        s3_url(config),
-        shell_word(program.display()),
+         echo hello | {program} object put - demo/hello\n  \
+         {program} object get demo/hello\n  \
+         {program} status\n",
+        config.s3_url(),
+        url(config.listen.admin),
     )
 }

@@ -1,16 +1,17 @@
 //! `scree drive`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use bytesize::ByteSize;
-use scree_cluster::{DriveClass, DriveState, DriveStatus, Role, WorkKind};
+use scree_cluster::{Contents, DriveClass, DriveState, DriveStatus, Role, WorkKind};
 use uuid::Uuid;
 
 use crate::admin::{Command, Leaving};
 use crate::remote::Remote;
 use crate::report::{Format, table, word};
-use crate::{parse_size, progress, say};
+use crate::service::ServiceUser;
+use crate::{format, parse_size, progress, say};
 
 /// Add, drain, replace and list the drives of a running node
 #[derive(clap::Args)]
@@ -65,6 +66,7 @@ pub fn run(Args { action, node }: Args) -> Result<()> {
     match action {
         Action::Add { path, class, size } => {
             let (path, create_bytes) = (absolute(path)?, size.map(|size| size.as_u64()));
+            equip_service(&node, &path)?;
             let add = Command::AddDrive { path: path.clone(), class, create_bytes, replaces: None };
             node.command::<()>(&add)?;
             say(format_args!("Added {}. `scree status` shows its share moving.", path.display()));
@@ -76,6 +78,7 @@ pub fn run(Args { action, node }: Args) -> Result<()> {
         }
         Action::Replace { old, new, wait } => {
             let (path, replaces) = (absolute(new)?, Some(member(old)?));
+            equip_service(&node, &path)?;
             let add =
                 Command::AddDrive { path: path.clone(), class: None, create_bytes: None, replaces };
             let leaving = node.command(&add)?;
@@ -89,6 +92,22 @@ pub fn run(Args { action, node }: Args) -> Result<()> {
             });
             table(["DRIVE", "UUID", "STATE", "CLASS", "USED", "CAPACITY", ""], rows)
         }),
+    }
+}
+
+/// The service cannot open a drive until it is given it. Whatever holds other data, or is in use,
+/// stays out of its reach.
+fn equip_service(node: &Remote, drive: &Path) -> Result<()> {
+    let Some(config) = node.local_node() else { return Ok(()) };
+    let Some(user) = ServiceUser::to_equip(&config.path) else { return Ok(()) };
+    if drive.metadata().map_or(true, |found| user.can_use(&found)) {
+        return Ok(());
+    }
+    match format::survey(&[drive.into()])?[0] {
+        found if [Contents::Blank, Contents::Cluster(config.cluster)].contains(&found) => {
+            user.give_drive(drive)
+        }
+        _ => bail!("{} holds other data: if none is of value, erase it first", drive.display()),
     }
 }
 
@@ -127,7 +146,7 @@ pub fn describe(drives: &[DriveStatus]) -> String {
     )
 }
 
-fn row(drive: &DriveStatus, all: &[DriveStatus]) -> [String; 6] {
+pub fn row(drive: &DriveStatus, all: &[DriveStatus]) -> [String; 6] {
     let state = match drive.role {
         Some(role) if role != Role::Member && drive.state != DriveState::Drained => {
             format!("{}, {}", word(drive.state), word(role))

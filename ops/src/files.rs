@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -25,6 +25,12 @@ pub fn replace(path: &Path, contents: &str, mode: u32) -> Result<()> {
             _ => {}
         }
         let mut file = create(&draft, mode)?;
+        // What root edits must stay readable to the service.
+        if let Ok(old) = path.symlink_metadata()
+            && rustix::process::geteuid().is_root()
+        {
+            fchown(&file, Some(old.uid()), Some(old.gid()))?;
+        }
         file.write_all(contents.as_bytes())?;
         file.sync_all()?;
         fs::rename(&draft, path)?;

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, mpsc};
 
 use anyhow::{Context, Result};
-use scree_cluster::{CreateError, CreateOptions, Founder};
+use scree_cluster::{Contents, CreateError, CreateOptions, Founder};
 use scree_codec::Coding;
 use scree_io::DriveSource;
 use scree_io::real::{CoreOptions, Cores, DrivePath, cpus};
@@ -14,6 +14,16 @@ const POOL_BYTES: usize = 2 << 20;
 
 pub fn sources(drives: &[PathBuf]) -> Vec<Arc<dyn DriveSource>> {
     drives.iter().map(|path| Arc::new(DrivePath::new(path)) as _).collect()
+}
+
+pub fn survey(drives: &[PathBuf]) -> Result<Vec<Contents>> {
+    let drives = sources(drives);
+    on_a_core(async move || scree_cluster::survey(&drives).await)
+}
+
+pub fn erase(drives: &[PathBuf]) -> Result<()> {
+    let drives = sources(drives);
+    on_a_core(async move || scree_cluster::erase(&drives).await)
 }
 
 /// Writes to no drive unless all are blank. Without a coding, the number of drives decides.
@@ -35,7 +45,7 @@ pub fn prepare_drives(cluster: Uuid, drives: &[PathBuf]) -> Result<()> {
     on_a_core(async move || scree_cluster::format_drives(cluster, &drives, None).await)
 }
 
-fn on_a_core<T: Send + 'static>(
+pub fn on_a_core<T: Send + 'static>(
     work: impl AsyncFnOnce() -> Result<T, CreateError> + Send + 'static,
 ) -> Result<T> {
     let (report, outcome) = mpsc::channel();

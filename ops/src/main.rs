@@ -7,6 +7,7 @@ mod audit;
 mod bucket;
 mod config;
 mod dev;
+mod doctor;
 mod drive;
 mod encryption;
 mod etcd;
@@ -16,10 +17,15 @@ mod format;
 mod init;
 mod key;
 mod locate;
+mod logging;
+mod machine;
+mod manual;
 mod memory;
 mod metrics;
 mod new_node;
 mod node;
+mod object;
+mod placement;
 mod plan;
 mod pool;
 mod ports;
@@ -28,8 +34,10 @@ mod remote;
 mod report;
 mod scrub;
 mod serve;
+mod service;
 mod status;
 mod tls;
+mod top;
 mod user;
 
 use std::io::Write;
@@ -38,7 +46,6 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use bytesize::ByteSize;
 use clap::Parser;
-use tracing::level_filters::LevelFilter;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -51,6 +58,9 @@ enum Command {
     Init(init::Args),
     Serve(serve::Args),
     Status(status::Args),
+    Top(top::Args),
+    Doctor(doctor::Args),
+    Object(object::Args),
     Scrub(scrub::Args),
     Drive(drive::Args),
     Pool(pool::Args),
@@ -62,17 +72,25 @@ enum Command {
     Node(node::Args),
     Events(events::Args),
     Plan(plan::Args),
+    Completions(manual::Completions),
+    #[command(hide = true)]
+    Manual(manual::Pages),
+    #[command(hide = true)]
+    IsDrive(service::IsDrive),
     #[command(hide = true)]
     DevChild(dev::child::Args),
 }
 
 fn main() -> ExitCode {
     let command = Command::parse();
-    let outcome = start_logging().and_then(|()| match command {
+    let outcome = logging::start().and_then(|()| match command {
         Command::Dev(args) => dev::run(&args),
         Command::Init(args) => init::run(&args),
         Command::Serve(args) => serve::run(&args),
         Command::Status(args) => status::run(&args),
+        Command::Top(args) => top::run(&args),
+        Command::Doctor(args) => doctor::run(&args),
+        Command::Object(args) => object::run(args),
         Command::Scrub(args) => scrub::run(&args),
         Command::Drive(args) => drive::run(args),
         Command::Pool(args) => pool::run(args),
@@ -84,37 +102,19 @@ fn main() -> ExitCode {
         Command::Node(args) => node::run(args),
         Command::Events(args) => events::run(&args),
         Command::Plan(args) => plan::run(args),
+        Command::Completions(args) => manual::completions(&args),
+        Command::Manual(args) => manual::pages(&args),
+        Command::IsDrive(args) => service::is_drive(&args),
         Command::DevChild(args) => dev::child::run(&args),
     });
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            let _ = writeln!(std::io::stderr(), "error: {error:#}");
+            let label = if logging::goes_to_journal() { "<3>" } else { "error: " };
+            let _ = writeln!(std::io::stderr(), "{label}{error:#}");
             ExitCode::FAILURE
         }
     }
-}
-
-fn start_logging() -> Result<()> {
-    let level = match std::env::var("SCREE_LOG") {
-        Ok(level) if !level.is_empty() => level.parse().context("SCREE_LOG is not a log level")?,
-        _ => LevelFilter::INFO,
-    };
-    tracing_subscriber::fmt()
-        .with_max_level(level)
-        .with_target(false)
-        .with_writer(std::io::stderr)
-        // Reporting a closed stderr on stderr would panic.
-        .log_internal_errors(false)
-        .init();
-
-    // In every build profile, one core's failed assertion must stop the others.
-    let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
-        std::process::abort();
-    }));
-    Ok(())
 }
 
 /// Prints a line. Unlike `println!`, it survives a reader that has gone away.

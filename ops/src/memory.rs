@@ -12,6 +12,13 @@ pub fn limit() -> u64 {
     cgroup_limit(&memberships, read).map_or(machine, |limit| limit.min(machine))
 }
 
+/// What this process has now.
+pub fn resident() -> Option<u64> {
+    let status = fs::read_to_string("/proc/self/status").ok()?;
+    let kib: u64 = status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse().ok()?;
+    Some(kib << 10)
+}
+
 fn cgroup_limit(memberships: &str, read: impl Fn(&Path) -> Option<String>) -> Option<u64> {
     let limit = |line: &str| {
         let (controllers, group) = line.split_once(':')?.1.split_once(":/")?;

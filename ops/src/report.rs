@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use bytesize::ByteSize;
-use scree_cluster::{ScrubReport, Work, WorkKind};
+use scree_cluster::{DriveState, Health, Role, ScrubReport, Status, Work, WorkKind};
 use serde::Serialize;
 
 use crate::say;
@@ -13,7 +13,7 @@ use crate::say;
 pub struct Format {
     /// Print JSON
     #[arg(long)]
-    json: bool,
+    pub json: bool,
 }
 
 impl Format {
@@ -31,7 +31,14 @@ pub fn word(value: impl Serialize) -> String {
     }
 }
 
+/// Text that a user chose, with what would steer a terminal or end a line written out.
+pub fn plain(text: &str) -> String {
+    let visible = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
+    text.chars().map(visible).collect()
+}
+
 pub fn table<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+    let rows = rows.map(|row| row.map(|cell| plain(&cell)));
     let rows: Vec<_> = [header.map(String::from)].into_iter().chain(rows).collect();
     let widths: [usize; N] = std::array::from_fn(|column| {
         rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
@@ -56,6 +63,60 @@ pub fn work(work: &Work) -> String {
         format!("about {} left", humantime::format_duration(Duration::from_secs(seconds)))
     });
     format!("{doing}: {} of {}, {left}", ByteSize(work.done_bytes), ByteSize(work.total_bytes))
+}
+
+/// The health in one sentence, which names the likeliest cause.
+pub fn sentence(status: &Status) -> String {
+    let counted =
+        |count: usize, noun: &str| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
+    let nodes_down = Vec::from_iter(status.nodes.iter().filter(|node| !node.up));
+    let drives = |is_meant: fn(DriveState) -> bool| {
+        let members = status.drives.iter().filter(|drive| drive.role != Some(Role::Gone));
+        Vec::from_iter(members.filter(|drive| is_meant(drive.state)))
+    };
+    let down = drives(|state| {
+        matches!(state, DriveState::Missing | DriveState::Refused | DriveState::Failed)
+    });
+    let cause = match (&nodes_down[..], &down[..]) {
+        _ if status.health == Health::Ok => None,
+        _ if status.etcd_problem.is_some() => Some("etcd cannot be used".into()),
+        ([node], _) => Some(format!("{} is down", node.name)),
+        ([_, ..], _) => Some(format!("{} nodes are down", nodes_down.len())),
+        ([], [drive]) if status.nodes.len() > 1 => {
+            Some(format!("drive {} of {} is down", drive.name, drive.node))
+        }
+        ([], [drive]) => Some(format!("drive {} is down", drive.name)),
+        ([], [_, ..]) => Some(format!("{} drives are down", down.len())),
+        ([], []) => status.reasons.first().cloned(),
+    };
+    let state = match status.health {
+        Health::Unavailable => "Some or all data cannot be served".into(),
+        Health::Degraded if status.chunks.lost > 0 => "Some data is damaged beyond repair".into(),
+        Health::Degraded if status.groups.at_risk > 0 || status.chunks.at_risk > 0 => {
+            "Serving, but some data has no redundancy left".into()
+        }
+        Health::Degraded if status.groups.degraded > 0 || status.chunks.degraded > 0 => {
+            "Serving with less redundancy".into()
+        }
+        Health::Degraded => "Still serving".into(),
+        Health::Ok => {
+            let is_bare = status.pools.iter().any(|pool| pool.coding.ends_with("+0"));
+            let mut text = format!(
+                "{} on {}",
+                if is_bare {
+                    "Serving, with a pool that has no redundancy,"
+                } else {
+                    "All data has full redundancy"
+                },
+                counted(drives(|state| state == DriveState::Up).len(), "drive")
+            );
+            if status.nodes.len() > 1 {
+                text += &format!(" in {}", counted(status.nodes.len() - nodes_down.len(), "node"));
+            }
+            text
+        }
+    };
+    cause.map_or(format!("{state}."), |cause| format!("{state}: {cause}."))
 }
 
 pub fn scrub(report: &ScrubReport) -> String {

@@ -1,50 +1,104 @@
 //! `scree serve`: wiring a node together, and its life from start to stop.
 
+mod reload;
+mod systemd;
+mod vitals;
+
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use prometheus::Registry;
+use rustix::fs::{Access, access};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use scree_client::Client;
 use scree_cluster::{DriveState, DriveStatus, Node, Peering};
-use scree_io::real::{CoreOptions, Cores, cpus};
+use scree_io::real::{CoreOptions, Cores};
 use scree_io::{Flag, Listener, Task};
+use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
 
-use crate::admin::{Admin, Desk, Operator};
+use crate::admin::{Admin, Desk, History, Operator};
 use crate::audit::AuditLog;
 use crate::config::{Config, Peers};
 use crate::etcd::Etcd;
+use crate::placement::{Placement, cpu_list};
 use crate::ports::Ports;
+use crate::service::ConfigFile;
 use crate::tls::Certificate;
-use crate::{control_runtime, files, format, memory};
+use crate::{control_runtime, files, format, logging, memory, say};
+pub use reload::Live;
+pub use vitals::Vitals;
 
 const POLL_WHILE_STARTING: Duration = Duration::from_millis(5);
 /// A hung drive must not keep the process alive. What was acknowledged is durable either way.
 const STOP_TIMEOUT: Duration = Duration::from_secs(45);
 
-/// Run a node in the foreground, until SIGTERM or SIGINT
+/// Run a node in the foreground, until SIGTERM or SIGINT; SIGHUP reloads its configuration
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  scree serve --config scree-data/node0/scree.yaml")]
 pub struct Args {
-    /// The node's configuration, as `scree init` or `scree dev` wrote it
-    #[arg(long, value_name = "FILE")]
-    config: PathBuf,
+    #[command(flatten)]
+    config: ConfigFile,
+    /// Validate the configuration and its certificates, and start nothing
+    #[arg(long)]
+    check: bool,
     /// If etcd has lost the map, do not wait for these nodes; what only they knew is lost
     #[arg(long, value_name = "NODE,...", value_delimiter = ',')]
     restore_without: Vec<String>,
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let config =
-        Config { restore_without: args.restore_without.clone(), ..Config::load(&args.config)? };
+    let config = Config {
+        restore_without: args.restore_without.clone(),
+        ..Config::load(&args.config.path)?
+    };
+    if args.check {
+        control_runtime()?.block_on(check(&config))?;
+        for drive in config.drives.iter().filter(|drive| !drive.exists()) {
+            warn!("drive {} is missing; the node would run without it", drive.display());
+        }
+        say(format_args!("{} is valid.", config.path.display()));
+        return Ok(());
+    }
     let cure = |key: &str| format!("change `{key}` in {}", config.path.display());
-    run_node(&config, Ports::claim(&config.addresses(), cure)?, |_| Ok(()))
+    run_node(&config, Ports::claim(&config.addresses(), cure)?, Hangup::Reloads, |_| Ok(()))
+}
+
+/// Finds what would stop a start, short of the ports and drives, which a running node has.
+pub async fn check(config: &Config) -> Result<()> {
+    let name = config.path.display();
+    Placement::of(config)?;
+    config.tls.as_ref().map(Certificate::load).transpose().with_context(|| name.to_string())?;
+    let is_writable = |path: &Path| access(path, Access::WRITE_OK).is_ok();
+    let can_create =
+        |path: &PathBuf| path.parent().is_some_and(|it| it.is_dir() && is_writable(it));
+    let can_append = |path: &PathBuf| match path.exists() {
+        true => !path.is_dir() && is_writable(path),
+        false => can_create(path),
+    };
+    for (key, fine) in [
+        ("audit_log", config.audit_log.as_ref().is_none_or(can_append)),
+        ("pid_file", config.pid_file.as_ref().is_none_or(can_create)),
+    ] {
+        ensure!(
+            fine,
+            "{name}: `{key}` must name a file in a directory that exists, and that the node may write"
+        );
+    }
+    peering(config).await.map(drop)
+}
+
+/// What SIGHUP does.
+#[derive(PartialEq)]
+pub enum Hangup {
+    Reloads,
+    /// As for any command whose terminal closes.
+    Ends,
 }
 
 pub enum Milestone {
@@ -58,11 +112,13 @@ pub enum Milestone {
 pub fn run_node(
     config: &Config,
     ports: Ports,
+    hangup: Hangup,
     reached: impl Fn(Milestone) -> Result<()>,
 ) -> Result<()> {
+    logging::set_level(config.log_level);
     raise_open_file_limit();
     let runtime = control_runtime()?;
-    let outcome = runtime.block_on(control(config, ports, reached));
+    let outcome = runtime.block_on(control(config, ports, hangup, reached));
     runtime.shutdown_background();
     outcome
 }
@@ -70,50 +126,66 @@ pub fn run_node(
 async fn control(
     config: &Config,
     ports: Ports,
+    hangup: Hangup,
     reached: impl Fn(Milestone) -> Result<()>,
 ) -> Result<()> {
+    let hangups = (hangup == Hangup::Reloads).then(|| signal(SignalKind::hangup())).transpose()?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
 
-    let cpus: Vec<_> = cpus().into_iter().take(config.cores.unwrap_or(usize::MAX)).collect();
-    info!(cluster = %config.cluster, drives = config.drives.len(), cores = cpus.len(), "starting");
-    let registry = Registry::new();
+    let placement = Placement::of(config)?;
+    let (cores, cpus) = (placement.cpus.len(), cpu_list(&placement.cpus));
+    info!(cluster = %config.cluster, drives = config.drives.len(), cores, %cpus, "starting");
+    let (registry, live) = (Registry::new(), Arc::new(Live::new(config)));
     let in_config = || config.path.display().to_string();
     let certificate =
         config.tls.as_ref().map(Certificate::load).transpose().with_context(in_config)?;
     let audit =
         config.audit_log.as_deref().map(AuditLog::start).transpose().with_context(in_config)?;
-    let s3 = s3_settings(config, certificate.as_ref(), audit.as_ref())?;
+    let s3 = s3_settings(config, &live, certificate.as_ref(), audit.as_ref())?;
     if let Some(certificate) = certificate {
         tokio::spawn(certificate.follow());
     }
     let shared =
-        Arc::new(Shared::new(config, s3.clone(), peering(config).await?, cpus.len(), &registry)?);
+        Arc::new(Shared::new(config, s3.clone(), peering(config).await?, &placement, &registry)?);
     let started = Flag::new();
     let operator = Arc::new(Operator::new(config, shared.node.clone(), shared.desk.clone(), s3));
-    let admin = Admin {
+    let admin = Arc::new(Admin {
         operator: operator.clone(),
-        token: config.admin_token.clone(),
+        live: live.clone(),
+        vitals: shared.vitals.clone(),
+        history: History::default(),
+        start_time: SystemTime::now(),
+        index_bytes_max: index_bytes_max(config),
         node: shared.node.clone(),
         registry,
         started: started.clone(),
         stopping: shared.stop.clone(),
-    };
+    });
     ports.admin.set_nonblocking(true)?;
-    tokio::spawn(admin.serve(tokio::net::TcpListener::from_std(ports.admin)?));
+    tokio::spawn(admin.clone().serve(tokio::net::TcpListener::from_std(ports.admin)?));
 
     drop(ports.for_cores);
     let for_cores = shared.clone();
-    let options = CoreOptions { cpus, pool_bytes: config.buffer_memory };
+    let options = CoreOptions { cpus: placement.cpus, pool_bytes: config.buffer_memory };
     let cores = Cores::start(options, move |index| for_cores.clone().run_core(index))?;
 
+    let reloads = async {
+        let Some(hangups) = hangups else { return std::future::pending().await };
+        live.follow(hangups, config.path.clone(), &shared.node).await
+    };
     let outcome = tokio::select! {
         Err(error) = attend(config, &shared, &started, reached) => Err(error),
         never = operator.watch_drains(&started) => match never {},
+        never = reloads => match never {},
+        never = admin.history.record(&admin.registry, &shared.vitals) => match never {},
+        never = systemd::report(&shared.node, &started) => match never {},
+        never = systemd::feed_watchdog(&shared.vitals) => match never {},
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
     };
 
+    systemd::tell(&[NotifyState::Stopping, NotifyState::Status("Stopping.")]);
     shared.stop.raise();
     let joined = tokio::task::spawn_blocking(|| {
         cores.join();
@@ -129,6 +201,7 @@ async fn control(
 
 fn s3_settings(
     config: &Config,
+    live: &Live,
     certificate: Option<&Arc<Certificate>>,
     audit: Option<&AuditLog>,
 ) -> Result<scree_s3::Settings> {
@@ -141,10 +214,12 @@ fn s3_settings(
         tls: certificate.map(Certificate::server_config).transpose()?,
         audit_log: audit.map(|log| log.lines.clone()),
         lifecycle_day: config.lifecycle_day,
-        idle_timeout: config.idle_timeout,
-        request_timeout: config.request_timeout,
-        connections_max: config.connections_max,
+        limits: live.limits.subscribe(),
     })
+}
+
+fn index_bytes_max(config: &Config) -> usize {
+    config.index_memory.unwrap_or_else(|| (memory::limit() / 2) as usize)
 }
 
 async fn peering(config: &Config) -> Result<Option<Peering>> {
@@ -183,6 +258,7 @@ async fn attend(
 struct Shared {
     node: Node,
     desk: Desk,
+    vitals: Arc<Vitals>,
     s3_address: SocketAddr,
     s3_settings: scree_s3::Settings,
     s3_metrics: scree_s3::Metrics,
@@ -198,24 +274,25 @@ impl Shared {
         config: &Config,
         s3_settings: scree_s3::Settings,
         peering: Option<Peering>,
-        cores: usize,
+        placement: &Placement,
         registry: &Registry,
     ) -> Result<Self> {
+        let cores = placement.cpus.len();
         let settings = scree_cluster::Settings {
-            index_bytes_max: config.index_memory.unwrap_or_else(|| (memory::limit() / 2) as usize),
+            index_bytes_max: index_bytes_max(config),
             node: config.node,
             name: config.name.clone(),
             rack: config.rack.clone(),
             restore_without: config.restore_without.clone(),
             peering,
-            rebuild_after: config.rebuild_after,
-            rebuild_node_after: config.rebuild_node_after,
-            scrub_interval: config.scrub_interval,
+            schedule: config.schedule(),
+            homes: placement.homes.clone(),
             ..Default::default()
         };
         Ok(Self {
             node: Node::new(config.cluster, format::sources(&config.drives), cores, settings),
             desk: Desk::new(),
+            vitals: Arc::new(Vitals::new(cores)),
             s3_address: config.listen.s3,
             s3_settings,
             s3_metrics: scree_s3::Metrics::register(registry)?,
@@ -228,6 +305,8 @@ impl Shared {
     }
 
     async fn run_core(self: Arc<Self>, index: usize) {
+        let vitals = self.vitals.clone();
+        let _beat = Task::spawn(async move { vitals.beat(index).await });
         let core = self.node.start_core(index);
         match Listener::bind(self.s3_address) {
             Ok(listener) => {

@@ -24,6 +24,11 @@ pub struct Certificate {
     current: RwLock<Arc<CertifiedKey>>,
 }
 
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds without CMake")]
+pub fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
 fn load((chain, key): &(PathBuf, PathBuf), provider: &CryptoProvider) -> Result<CertifiedKey> {
     let cure = |key: &str, path: &Path, what: &str| {
         format!("`{key}`: {} must hold {what}, in PEM", path.display())
@@ -50,11 +55,7 @@ fn withhold(error: rustls::pki_types::pem::Error) -> anyhow::Error {
 
 impl Certificate {
     pub fn load(paths: &(PathBuf, PathBuf)) -> Result<Arc<Self>> {
-        #[allow(
-            deprecated,
-            reason = "ring lacks post-quantum key exchange, but builds without CMake"
-        )]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let provider = provider();
         let current = RwLock::new(Arc::new(load(paths, &provider)?));
         Ok(Arc::new(Self { paths: paths.clone(), provider, current }))
     }

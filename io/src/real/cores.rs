@@ -19,6 +19,11 @@ const NEVER: Duration = Duration::from_secs(100 * 365 * 86_400);
 
 /// The processors this process may use: its affinity, cut down to its cgroup's quota.
 pub fn cpus() -> Vec<usize> {
+    affinity().into_iter().take(thread::available_parallelism().map_or(1, usize::from)).collect()
+}
+
+/// The processors this process may run on, which its cgroup's cpuset limits.
+pub fn affinity() -> Vec<usize> {
     // SAFETY: all zeros is the empty set, and the kernel writes no more than the size given.
     let set = unsafe {
         let mut set: libc::cpu_set_t = std::mem::zeroed();
@@ -26,9 +31,7 @@ pub fn cpus() -> Vec<usize> {
         set
     };
     // SAFETY: every index is below the set's size.
-    let allowed =
-        (0..libc::CPU_SETSIZE as usize).filter(|&cpu| unsafe { libc::CPU_ISSET(cpu, &set) });
-    allowed.take(thread::available_parallelism().map_or(1, usize::from)).collect()
+    (0..libc::CPU_SETSIZE as usize).filter(|&cpu| unsafe { libc::CPU_ISSET(cpu, &set) }).collect()
 }
 
 #[derive(Clone, Debug)]

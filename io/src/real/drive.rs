@@ -7,13 +7,15 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use io_uring::{opcode, types};
 
 use super::reactor::current_ring;
 use super::ring::Ring;
-use crate::{Buf, Device, DriveSource, OpenError, Pending, SECTOR};
+use crate::{Buf, Device, DriveSource, Meter, OpenError, Pending, SECTOR, Timings};
 
 /// Creates a blank drive file with all its space allocated. Fails if the path exists.
 pub fn create_drive_file(path: &Path, size: u64) -> io::Result<()> {
@@ -31,39 +33,54 @@ pub fn create_drive_file(path: &Path, size: u64) -> io::Result<()> {
 }
 
 /// A drive known by its path.
-pub struct DrivePath(PathBuf);
+pub struct DrivePath {
+    path: PathBuf,
+    meter: Arc<Meter>,
+}
 
 impl DrivePath {
     pub fn new(path: impl Into<PathBuf>) -> Self {
-        Self(path.into())
+        Self { path: path.into(), meter: Arc::default() }
+    }
+
+    /// The block device's directory in sysfs; for a file, that of the device under its file
+    /// system, and for a partition that of the whole device.
+    pub fn in_sysfs(&self) -> Option<PathBuf> {
+        let status = std::fs::metadata(&self.path).ok()?;
+        let number = if status.is_file() { status.dev() } else { status.rdev() };
+        let link = format!("/sys/dev/block/{}:{}", libc::major(number), libc::minor(number));
+        let mut device = std::fs::canonicalize(link).ok()?;
+        if device.join("partition").exists() {
+            device.pop();
+        }
+        Some(device)
     }
 }
 
 impl DriveSource for DrivePath {
     fn name(&self) -> String {
-        self.0.display().to_string()
+        self.path.display().to_string()
     }
 
     fn class(&self) -> &'static str {
-        let Ok(status) = std::fs::metadata(&self.0) else { return "ssd" };
-        // A file has the class of the device under its file system.
-        let number = if status.is_file() { status.dev() } else { status.rdev() };
-        let link = format!("/sys/dev/block/{}:{}", libc::major(number), libc::minor(number));
-        let device = std::fs::canonicalize(link).unwrap_or_default();
-        // A partition's queue is its parent's.
-        let rotates =
-            |queue| std::fs::read(device.join(queue)).is_ok_and(|flag| flag.starts_with(b"1"));
+        let Some(device) = self.in_sysfs() else { return "ssd" };
         if device.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"nvme")) {
             "nvme"
-        } else if ["queue/rotational", "../queue/rotational"].into_iter().any(rotates) {
+        } else if std::fs::read(device.join("queue/rotational"))
+            .is_ok_and(|it| it.starts_with(b"1"))
+        {
             "hdd"
         } else {
             "ssd"
         }
     }
 
+    fn meter(&self) -> Option<&Meter> {
+        Some(&self.meter)
+    }
+
     fn open(&self) -> Result<Rc<dyn Device>, OpenError> {
-        let kind = std::fs::metadata(&self.0).map_err(explain)?.file_type();
+        let kind = std::fs::metadata(&self.path).map_err(explain)?.file_type();
         if !kind.is_file() && !kind.is_block_device() {
             return Err(OpenError::Unsuitable("neither a block device nor a file".into()));
         }
@@ -71,7 +88,7 @@ impl DriveSource for DrivePath {
         let exclusive = if kind.is_block_device() { libc::O_EXCL } else { 0 };
         let mut options = OpenOptions::new();
         options.read(true).write(true).custom_flags(libc::O_DIRECT | exclusive);
-        let mut file = options.open(&self.0).map_err(explain)?;
+        let mut file = options.open(&self.path).map_err(explain)?;
         // The lock lasts until a dead process's last write has completed, so none lands late.
         file.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => OpenError::InUse,
@@ -86,6 +103,7 @@ impl DriveSource for DrivePath {
         Ok(Rc::new(Drive {
             ring: current_ring(),
             file: Rc::new(file),
+            meter: Rc::new(self.meter.clone()),
             size,
             read_alignment,
             discards: Rc::new(Cell::new(kind.is_block_device())),
@@ -121,10 +139,28 @@ fn direct_alignment(file: &File) -> usize {
 struct Drive {
     ring: Rc<Ring>,
     file: Rc<File>,
+    /// In an `Rc`, which an operation clones without a locked instruction.
+    #[allow(clippy::redundant_allocation)]
+    meter: Rc<Arc<Meter>>,
     size: u64,
     read_alignment: usize,
     /// Never for a file, which would lose the space that was allocated for it.
     discards: Rc<Cell<bool>>,
+}
+
+impl Drive {
+    fn metered<T>(
+        &self,
+        kind: fn(&Meter) -> &Timings,
+        operation: impl Future<Output = io::Result<T>> + 'static,
+    ) -> Pending<T> {
+        let (meter, began) = (self.meter.clone(), Instant::now());
+        Box::pin(async move {
+            let outcome = operation.await;
+            kind(&meter).record(began.elapsed(), outcome.is_err());
+            outcome
+        })
+    }
 }
 
 impl Device for Drive {
@@ -138,7 +174,7 @@ impl Device for Drive {
 
     fn read(&self, offset: u64, len: usize) -> Pending<Bytes> {
         let (ring, mut owned) = (self.ring.clone(), (self.file.clone(), Buf::new(len)));
-        Box::pin(async move {
+        self.metered(|meter| &meter.reads, async move {
             let mut done = 0;
             while done < len {
                 let (fd, rest) = (types::Fd(owned.0.as_raw_fd()), &mut owned.1[done..]);
@@ -160,7 +196,7 @@ impl Device for Drive {
 
     fn write(&self, offset: u64, data: Bytes) -> Pending<()> {
         let (ring, file) = (self.ring.clone(), self.file.clone());
-        Box::pin(async move {
+        self.metered(|meter| &meter.writes, async move {
             let mut done = 0;
             while done < data.len() {
                 let (fd, rest) = (types::Fd(file.as_raw_fd()), &data[done..]);
@@ -184,7 +220,7 @@ impl Device for Drive {
         let entry = opcode::Fsync::new(fd).flags(types::FsyncFlags::DATASYNC).build();
         // SAFETY: the operation owns the file, and names no memory.
         let op = unsafe { self.ring.start(entry, self.file.clone()) };
-        Box::pin(async move { op.await.1.map(drop) })
+        self.metered(|meter| &meter.flushes, async move { op.await.1.map(drop) })
     }
 
     fn discard(&self, offset: u64, len: u64) -> Pending<()> {

@@ -1,5 +1,6 @@
 //! The real machine: a pinned glommio executor and an io_uring on each core.
 
+mod clock;
 mod cores;
 mod drive;
 mod pool;
@@ -11,7 +12,8 @@ mod tasks;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-pub use cores::{CoreOptions, Cores, cpus};
+pub use clock::clock_is_synchronised;
+pub use cores::{CoreOptions, Cores, affinity, cpus};
 pub use drive::{DrivePath, create_drive_file};
 pub use start_error::StartError;
 

@@ -19,6 +19,8 @@ const BLOCK: usize = 512;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Faults {
     pub read_error: u64,
+    /// Every read that includes this offset fails.
+    pub unreadable_at: Option<u64>,
     pub write_error: u64,
     pub flush_error: u64,
     /// The write reports success but lands somewhere else.
@@ -191,7 +193,11 @@ impl Device for Handle {
         let offset = offset as usize;
         assert!(offset.is_multiple_of(BLOCK) && len.is_multiple_of(BLOCK), "unaligned read");
         self.complete(latency(), move |state| {
-            if one_in(state.faults.read_error) || offset + len > state.medium.len() {
+            let is_hit = |at| (offset..offset + len).contains(&(at as usize));
+            if one_in(state.faults.read_error)
+                || state.faults.unreadable_at.is_some_and(is_hit)
+                || offset + len > state.medium.len()
+            {
                 return None;
             }
             let mut buf = Buf::new(len);

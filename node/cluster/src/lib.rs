@@ -21,12 +21,13 @@ mod repair;
 pub use admin::forecast::{Forecast, PoolForecast, Proposed, Sketch};
 pub use admin::{Admin, AdminError, ChunkLocation, Event, Location, Piece, PieceState};
 pub use coordinator::etcd::{Etcd, Transaction};
+pub use node::contents::{Contents, erase, survey};
 pub use node::create::{
     CreateError, CreateOptions, Founder, create, create_cluster, format_drives,
 };
 #[cfg(feature = "planted-bugs")]
 pub use node::settings::Bug;
-pub use node::settings::{Peering, Settings};
+pub use node::settings::{Peering, Schedule, Settings};
 pub use node::status::{
     ChunkCounts, DriveState, DriveStatus, GroupCounts, Health, NodeStatus, PoolStatus, Status,
     Work, WorkKind,

@@ -71,6 +71,12 @@ pub struct Settings {
     pub audit_log: Option<SyncSender<String>>,
     /// The length of a day in lifecycle rules.
     pub lifecycle_day: Duration,
+    /// A connection keeps those that it began with.
+    pub limits: tokio::sync::watch::Receiver<Limits>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Limits {
     /// How long a connection may wait between requests.
     pub idle_timeout: Duration,
     /// The longest that a head may take to arrive, and the longest stall in a body.

@@ -20,7 +20,7 @@ use crate::http::{Closed, Connection, DateCache, Method, Request, Response, Sock
 use crate::metrics::Recorder;
 use crate::operations::{self, Call, Service};
 use crate::route::Operation;
-use crate::{Metrics, Settings, dates};
+use crate::{Limits, Metrics, Settings, dates};
 
 const DRAIN_MAX: Duration = Duration::from_secs(5);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
@@ -77,6 +77,10 @@ enum Next {
 }
 
 impl Server {
+    fn limits(&self) -> Limits {
+        *self.settings.limits.borrow()
+    }
+
     async fn wait_for_fewer_than(&self, connections: usize) {
         while self.connections.borrow().len() >= connections {
             self.connection_closed.notified().await;
@@ -86,7 +90,7 @@ impl Server {
     async fn accept(self: &Rc<Self>, listener: Listener) {
         let mut failing = false;
         for id in 0.. {
-            self.wait_for_fewer_than(self.settings.connections_max).await;
+            self.wait_for_fewer_than(self.limits().connections_max).await;
             match listener.accept().await {
                 Ok(stream) => {
                     failing = false;
@@ -112,7 +116,7 @@ impl Server {
     }
 
     async fn converse(&self, stream: Stream) {
-        let Settings { idle_timeout, request_timeout, .. } = self.settings;
+        let Limits { idle_timeout, request_timeout, .. } = self.limits();
         let address = stream.peer();
         let Ok(socket) = Socket::new(stream, self.settings.tls.as_ref()) else { return };
         let mut connection = Connection::new(socket, request_timeout, self.metrics.clone());

@@ -15,6 +15,7 @@ mod entry;
 mod error;
 mod header;
 mod index;
+mod picture;
 mod read;
 mod recovery;
 mod relocate;
@@ -28,6 +29,7 @@ mod summary;
 mod superblock;
 mod tree;
 mod types;
+mod watched;
 
 pub use digests::DIGEST_BITS;
 pub use error::{FormatError, IdentifyError, ReadError, WriteError};

@@ -14,6 +14,7 @@ use crate::damage::Damage;
 use crate::index::Origin;
 use crate::segments::{LAST_SEGMENTS, Stream};
 use crate::shared::Shared;
+use crate::watched::Watched;
 use crate::{
     Entry, Label, ReadError, Slot, SlotRef, Staged, Superblock, Table, Urgency, WriteError,
     checkpoint, read, recovery, scrub,
@@ -68,7 +69,9 @@ impl Store {
         superblock: Superblock,
         tuning: Tuning,
     ) -> io::Result<Self> {
-        let found = recovery::recover(&*device, &superblock).await?;
+        let watched = Watched::new(&*device);
+        let found = recovery::recover(&watched, &superblock).await?;
+        let read_failed = watched.read_failed();
         let shared = Rc::new(Shared::new(device, superblock, tuning, found.segments, found.index));
         let losses = Damage::with_shortfall(&shared, found.losses);
         let tasks = Stream::ALL.map(|stream| {
@@ -82,15 +85,15 @@ impl Store {
         let mut store = Self { shared: shared.clone(), recent: found.recent, tasks: tasks.into() };
         // It leaves quarantined segments alone, and may have to make room for the note.
         store.tasks.push(Task::spawn_in(Class::Cleaning, clean::run(shared.clone())));
-        if Damage::note(&shared, losses).await.is_err() {
+        if Damage::note(&shared, losses, read_failed).await.is_err() {
             return Err(io::Error::other(shared.retirement.get().cloned().unwrap_or_default()));
         }
         store.tasks.push(Task::spawn_in(Class::Cleaning, checkpoint::run(shared)));
         Ok(store)
     }
 
-    /// Changes whenever a recovery misses entries that are known to have been flushed; zero if
-    /// none ever has. The last commit before a crash is not known to have been.
+    /// Changes whenever a recovery misses entries that are known to have been flushed, or may have
+    /// found some again; zero if none ever has. The last commit before a crash is not known to have been.
     pub fn damage(&self) -> u64 {
         Damage::recorded(&self.shared).id
     }
@@ -258,9 +261,9 @@ impl Store {
 
     /// What was lost has been made good, so the damaged segments may go.
     pub async fn note_repaired(&self) -> Result<(), WriteError> {
-        Damage::note_repaired(&self.shared).await?;
+        let released = Damage::note_repaired(&self.shared).await?;
         while clean::step(&self.shared, Zeal::Duty).await? {}
-        Ok(())
+        Damage::note_cleaned(&self.shared, &released).await
     }
 
     /// Cleans all that yields any space, and makes every tombstone bare.
@@ -291,6 +294,11 @@ impl Store {
             written_bytes: shared.bytes_written.get(),
             moved_bytes: shared.bytes_moved.get(),
         }
+    }
+
+    /// Up to 128 characters for the segments: `.` for free ones, or the tenths that are live.
+    pub fn picture(&self) -> String {
+        crate::picture::of(&self.shared)
     }
 
     /// Waits until the drive takes no more writes, and gives the reason.

@@ -32,6 +32,9 @@ fn copies(device: &dyn Device) -> [u64; 3] {
 }
 
 impl Superblock {
+    /// The start of a drive, which holds two of the copies.
+    pub const HEAD_BYTES: u64 = SEGMENTS_START;
+
     /// Chooses an identity and a geometry for `device`; writes nothing.
     pub fn plan(
         device: &dyn Device,
@@ -56,6 +59,34 @@ impl Superblock {
         let sector = self.encode();
         try_join_all(copies(device).map(|at| device.write(at, sector.clone()))).await?;
         Ok(device.flush().await?)
+    }
+
+    /// Zeroes every place that [`Self::read`] looks at, so that the device counts as blank.
+    pub async fn erase(device: &dyn Device) -> Result<(), FormatError> {
+        let copies = copies(device).map(|at| (at, SECTOR as u64));
+        // Other programs' signatures, and their spare copies, lie as deep as this.
+        let deep = (0..8).map(|mib| (mib << 20, 1 << 20));
+        for (at, len) in telltale_places(device).chain(copies).chain(deep) {
+            let mut zeros = Buf::new(len as usize);
+            zeros.fill(0);
+            device.write(at, zeros.freeze()).await?;
+        }
+        Ok(device.flush().await?)
+    }
+
+    /// Whether a device that begins with these bytes has been formatted, by any version.
+    pub fn is_in_head(head: &[u8]) -> bool {
+        let copies = [0, SEGMENTS_START as usize / 2];
+        copies.into_iter().any(|at| head.get(at..at + SECTOR).and_then(Self::decode).is_some())
+    }
+
+    /// Whether, besides, nothing else has been written there since.
+    pub fn is_all_of_head(head: &[u8]) -> bool {
+        let is_ours =
+            |sector: &[u8]| sector.iter().all(|byte| *byte == 0) || Self::decode(sector).is_some();
+        let (sectors, _) = head.as_chunks::<SECTOR>();
+        sectors.first().is_some_and(|first| Self::decode(first).is_some())
+            && sectors.iter().all(|it| is_ours(it))
     }
 
     /// Where a copy is missing or damaged.
@@ -135,13 +166,18 @@ impl Superblock {
 }
 
 /// Partition tables, file systems and RAID labels sit near either end; the middle is sampled.
-async fn is_blank(device: &dyn Device) -> std::io::Result<bool> {
+fn telltale_places(device: &dyn Device) -> impl Iterator<Item = (u64, u64)> {
     const SAMPLES: u64 = 64;
-    let unit = device.read_alignment() as u64;
+    // Whole sectors, since no other can be written.
+    let unit = SECTOR as u64;
     let size = device.size() / unit * unit;
     let edge = ((size / 16).min(1 << 20) / unit * unit).max(unit).min(size);
-    let samples = (1..SAMPLES).map(|n| (size / SAMPLES * n / unit * unit, unit.min(size)));
-    let reads = [(0, edge), (size - edge, edge)].into_iter().chain(samples);
+    let samples = (1..SAMPLES).map(move |n| (size / SAMPLES * n / unit * unit, unit.min(size)));
+    [(0, edge), (size - edge, edge)].into_iter().chain(samples)
+}
+
+async fn is_blank(device: &dyn Device) -> std::io::Result<bool> {
+    let reads = telltale_places(device);
     let parts = try_join_all(reads.map(|(at, len)| device.read(at, len as usize))).await?;
     Ok(parts.iter().all(|part| part.iter().fold(0, |all, byte| all | byte) == 0))
 }

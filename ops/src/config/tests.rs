@@ -55,7 +55,9 @@ fn every_encoding_reads_the_same() {
 fn sizes_and_times_take_units() {
     for (text, bytes) in [
         ("1GB", 1_000_000_000),
-        ("1g", 1_000_000_000),
+        ("10GB", 10_000_000_000),
+        ("10g", 10_000_000_000),
+        ("10 GiB", 10 << 30),
         ("1 GiB", 1 << 30),
         ("0.5gib", 1 << 29),
         ("134217728", 1 << 27),
@@ -64,6 +66,35 @@ fn sizes_and_times_take_units() {
     }
     let config = parse(&with("idle_timeout", "1m 30s")).unwrap();
     assert_eq!(config.idle_timeout, Duration::from_secs(90));
+}
+
+#[test]
+fn processors_are_listed_as_the_kernel_or_yaml_would() {
+    for text in ["0-2,5", "'5, 0 - 2'", "[0-2, 5]", "[0, 1, 2, 2, 5]"] {
+        assert_eq!(parse(&with("cpus", text)).unwrap().cpus.unwrap(), [0, 1, 2, 5], "{text}");
+    }
+    assert_eq!(parse(&with("cpus", "3")).unwrap().cpus.unwrap(), [3]);
+}
+
+#[test]
+fn the_example_has_every_key_at_its_default() {
+    let example = include_str!("../../scree.example.yaml");
+    let lines = Vec::from_iter(example.lines().map(|line| line.trim_start_matches('#')));
+    let mut defaults = 0;
+    for key in KEYS {
+        let line = lines.iter().find_map(|line| line.strip_prefix(key)?.strip_prefix(": "));
+        if let Some(value) = line.expect(key).strip_suffix("# default") {
+            let text = with(key, "");
+            assert!(
+                parse(&text.replace(&format!("{key}: \n"), &format!("{key}: {value}\n"))).unwrap()
+                    == parse(&text).unwrap(),
+                "{key}"
+            );
+            defaults += 1;
+        }
+    }
+    assert!(defaults > 10);
+    assert!(error_of(example).contains("`cluster` must be"), "its secrets must never serve");
 }
 
 #[test]
@@ -88,6 +119,10 @@ fn errors_name_the_key_and_the_cure() {
         ("s3_tls_cert", "cert.pem", "set both"),
         ("region", "[a]", "letters"),
         ("cores", "0", "from 1"),
+        ("cpus", "3-1", "such as 2-7"),
+        ("cpus", "0-99999999999", "below 1024"),
+        ("cpus", "[]", "such as 2-7"),
+        ("log_level", "loud", "info or debug"),
         ("buffer_memory", "96", "16MiB to 1GiB"),
         ("request_memory", "lots", "unit"),
         ("index_memory", "100", "from 1MiB"),

@@ -1,5 +1,6 @@
 //! The kinds of value that a key can take.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
@@ -8,6 +9,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use serde_yaml::Value;
+use tracing::level_filters::LevelFilter;
 use uuid::Uuid;
 
 /// What a value should have been, as the end of "`key` must be".
@@ -97,6 +99,30 @@ pub fn count(value: &Value) -> Result<usize, Expected> {
         parsed(value).filter(|count| (1..=1_000_000).contains(count)),
         "a whole number from 1 to 1000000",
     )
+}
+
+/// As the kernel writes them, or a list of such parts.
+pub fn cpus(value: &Value) -> Result<Vec<usize>, Expected> {
+    const CPUS_MAX: usize = 1024;
+    let range = |part: &str| {
+        let (first, last) = part.split_once('-').unwrap_or((part, part));
+        let range = first.trim().parse().ok()?..=last.trim().parse().ok()?;
+        (!range.is_empty() && *range.end() < CPUS_MAX).then_some(range)
+    };
+    let all = value.as_sequence().map_or(std::slice::from_ref(value), Vec::as_slice);
+    let text = all.iter().map(parsed::<String>).collect::<Option<Vec<_>>>().map(|it| it.join(","));
+    let ranges: Option<Vec<_>> = text.and_then(|text| text.split(',').map(range).collect());
+    expect(
+        ranges
+            .map(|ranges| BTreeSet::from_iter(ranges.into_iter().flatten()).into_iter().collect()),
+        "processors' numbers below 1024, such as 2-7 or '0-3,8-11'",
+    )
+}
+
+pub fn log_level(value: &Value) -> Result<LevelFilter, Expected> {
+    let name = value.as_str().map(str::to_lowercase);
+    let known = name.filter(|name| ["error", "warn", "info", "debug"].contains(&name.as_str()));
+    expect(known.and_then(|name| name.parse().ok()), "error, warn, info or debug")
 }
 
 pub fn size(value: &Value, range: RangeInclusive<usize>) -> Result<usize, Expected> {

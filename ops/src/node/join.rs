@@ -9,14 +9,14 @@ use serde_json::{Value, json};
 use crate::config::edit::{self, Setting};
 use crate::config::{self, Config, Listen};
 use crate::etcd::Etcd;
-use crate::new_node::NewNode;
-use crate::{control_runtime, files, format, say};
+use crate::new_node::{Consent, NewNode};
+use crate::{control_runtime, files, format, say, service};
 
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("cluster").required(true).args(["etcd", "like"])))]
 pub struct Args {
     /// This node's configuration: changed with --etcd, written with --like
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", env = service::CONFIG_VARIABLE, default_value = service::CONFIG)]
     config: PathBuf,
     /// Where the other nodes reach this one
     #[arg(long, value_name = "IP")]
@@ -45,15 +45,14 @@ pub struct Args {
     /// Make a new node, from a copy of the configuration of any node of the cluster
     #[arg(long, value_name = "FILE", requires = "devices")]
     like: Option<PathBuf>,
-    /// The new node's block devices or preallocated files; any that holds other data is refused
+    /// The new node's block devices or preallocated files; any that holds other data is refused without --force
     #[arg(value_name = "DEVICE", conflicts_with = "etcd")]
     devices: Vec<String>,
     /// The new node's S3 port; the admin and peer ports follow it [default: as in --like]
     #[arg(long, conflicts_with = "etcd", value_parser = clap::value_parser!(u16).range(1..=65532))]
     port: Option<u16>,
-    /// Do not ask
-    #[arg(long)]
-    yes: bool,
+    #[command(flatten)]
+    consent: Consent,
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -86,7 +85,7 @@ impl Args {
     }
 
     fn start_command(&self) -> String {
-        format!("scree serve --config {}", files::shell_word(self.config.display()))
+        service::start_command(&self.config)
     }
 }
 
@@ -132,7 +131,7 @@ fn add(args: &Args, model_path: &Path) -> Result<()> {
     if model.rack.is_some() && args.rack.is_none() {
         bail!("the node in --like has a rack, so this one needs --rack too");
     }
-    let node = NewNode::plan(&args.config, &args.devices)?;
+    let node = NewNode::plan(&args.config, &args.devices, Some(model.cluster), args.consent)?;
     let ours = |like: SocketAddr, offset| {
         let ip = if like.ip() == theirs.ip() { args.address } else { like.ip() };
         SocketAddr::new(ip, args.port.map_or(like.port(), |port| port + offset))
@@ -155,12 +154,10 @@ fn add(args: &Args, model_path: &Path) -> Result<()> {
     }
     try_out(&config).context("nothing was changed")?;
     let plan = format!(
-        "These drives will be node {} of cluster {}, and formatted if they are blank:{}",
+        "These drives will be node {} of cluster {}:{}",
         config.name, config.cluster, node.listing
     );
-    node.create(&plan, args.yes, || {
-        format::prepare_drives(config.cluster, &node.drives).map(|()| text)
-    })?;
+    node.create(&plan, || format::prepare_drives(config.cluster, &node.drives).map(|()| text))?;
     say(format_args!(
         "Wrote {}. The node joins, and takes its share, when you start it:\n  {}",
         args.config.display(),

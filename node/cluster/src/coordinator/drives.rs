@@ -51,7 +51,7 @@ impl OwnDrives {
             }
             let mut is_overdue = || {
                 now() - *self.down_since.entry(id).or_insert(now())
-                    >= router.settings().rebuild_after
+                    >= router.node.schedule().rebuild_after
             };
             new.role = match (old.role, new.up) {
                 (Role::Lost, true) => Role::Member,

@@ -127,7 +127,7 @@ async fn keep(router: &Router, epoch: Epoch, map: Map) -> String {
         }
         round.answer(&router.inbox);
         let patience = if drives.is_waiting() {
-            RETRY.min(router.settings().rebuild_after)
+            RETRY.min(router.node.schedule().rebuild_after)
         } else {
             Duration::MAX
         };

@@ -129,7 +129,7 @@ impl Membership {
             Vec::from_iter(map.node_ids().filter(|node| {
                 !map.node(*node).up && map.node(*node).role != NodeRole::Maintenance
             }));
-        let overdue = self.away.overdue(away, router.settings().rebuild_node_after);
+        let overdue = self.away.overdue(away, router.node.schedule().rebuild_node_after);
         if map.warden() == Some(me) {
             give_up_on(map, &overdue);
             widen_records_domain(map);

@@ -91,6 +91,7 @@ impl Member {
         self.router.board().note_usage(
             self.uuid,
             self.store.usage(),
+            self.store.picture(),
             self.store.needs_scrub() || self.unmended.get(),
         );
     }

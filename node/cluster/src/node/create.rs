@@ -61,7 +61,7 @@ pub(crate) fn map_entry(source: &dyn DriveSource, uuid: Uuid, node: NodeId, size
     Drive::new(uuid, node, weight, source.name(), class)
 }
 
-fn blame(source: &dyn DriveSource, problem: impl ToString) -> CreateError {
+pub(super) fn blame(source: &dyn DriveSource, problem: impl ToString) -> CreateError {
     CreateError::Drive { name: source.name(), problem: problem.to_string() }
 }
 

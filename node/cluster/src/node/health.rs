@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use super::board::{Bay, Posted, Progress};
 use crate::admin::space;
-use crate::peers::reports::Report;
+use crate::peers::reports::{self, Report};
 use crate::primary::decide;
 use crate::{
     ChunkCounts, DriveState, DriveStatus, GroupCounts, Health, NodeStatus, PoolStatus, Status,
@@ -40,6 +40,8 @@ pub(super) fn count_groups(posted: &Posted) -> Option<GroupCounts> {
             groups.unavailable += 1;
         } else if !map.has_all_copies(group) {
             groups.degraded += 1;
+            let copies = group.in_sync.iter().filter(|drive| map.is_up(**drive));
+            groups.at_risk += usize::from(copies.count() == 1);
         }
     }
     Some(groups)
@@ -110,13 +112,14 @@ fn absent(map: &Map, id: DriveId, problem: &str) -> DriveStatus {
 
 fn own_drives(posted: &Posted, map: &Map, node: &str) -> Vec<DriveStatus> {
     let mut drives = Vec::new();
-    for Bay { drive, usage, needs_scrub, .. } in &posted.bays {
+    for Bay { drive, usage, picture, needs_scrub, .. } in &posted.bays {
         let mut drive = DriveStatus { node: node.into(), ..drive.clone() };
         if drive.state == DriveState::Up {
             (drive.capacity_bytes, drive.used_bytes) = (usage.capacity_bytes, usage.used_bytes);
             (drive.written_bytes, drive.moved_bytes) = (usage.written_bytes, usage.moved_bytes);
             (drive.occupied_bytes, drive.keys, drive.index_bytes) =
                 (usage.occupied_bytes, usage.keys, usage.index_bytes);
+            drive.segments.clone_from(picture);
             drive.problem = needs_scrub.then(|| "has damaged data".into());
         }
         // One that has not been opened is known by the path it had.
@@ -192,6 +195,7 @@ fn nodes(posted: &Posted, map: &Map) -> Vec<NodeStatus> {
             drives: drives.get(&id).copied().unwrap_or(0),
             groups_pending: pending.get(&id).copied().unwrap_or(0),
             problem: posted.peers.contacts.get(&id).and_then(|contact| contact.silence.clone()),
+            clock_ahead_ms: posted.peers.reports.get(&id).map(|report| report.clock_ms),
         }
     };
     map.node_ids().map(of).collect()
@@ -221,6 +225,7 @@ pub(super) fn report(posted: &Posted, node: &str) -> Option<Report> {
     };
     Some(Report {
         version: map.version,
+        clock_ms: reports::clock_ms(),
         drives: own_drives(posted, map, node),
         usages: posted.own_usages().collect(),
         damaged: posted.own_damaged().collect(),
@@ -282,5 +287,7 @@ pub(super) fn of(cluster: Uuid, node: &str, posted: &Posted) -> Status {
         work: work(posted),
         scrubs_finished: map.scrubs.answered,
         last_scrub: map.scrubs.last,
+        last_scrub_time: map.scrubs.ended_at,
+        etcd_problem: posted.peers.etcd_problem.clone(),
     }
 }

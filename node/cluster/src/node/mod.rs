@@ -2,6 +2,7 @@
 
 pub(crate) mod bay;
 pub(crate) mod board;
+pub(crate) mod contents;
 pub(crate) mod create;
 mod health;
 pub(crate) mod router;
@@ -9,8 +10,8 @@ pub(crate) mod settings;
 pub(crate) mod status;
 
 use std::rc::Rc;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use crossbeam_utils::CachePadded;
 use futures_util::future::join_all;
@@ -22,7 +23,7 @@ use self::board::Board;
 use self::router::{Envelope, Router};
 use crate::peers::{self, lease::Leases};
 use crate::repair::{scrubber, warden};
-use crate::{Admin, Settings, Status, coordinator};
+use crate::{Admin, Schedule, Settings, Status, coordinator};
 
 const MAILBOX_CAPACITY: usize = 2048;
 
@@ -33,6 +34,7 @@ pub struct Node(Arc<Shared>);
 struct Shared {
     cluster: Uuid,
     settings: Settings,
+    schedule: Mutex<Schedule>,
     /// By core: how many calls its clients have made.
     load: Vec<CachePadded<AtomicU64>>,
     /// By core.
@@ -56,6 +58,7 @@ impl Node {
         let (board, leases) = (Board::new(drives), Leases::new(settings.peering.is_some()));
         Self(Arc::new(Shared {
             cluster,
+            schedule: Mutex::new(settings.schedule),
             settings,
             load,
             mailboxes,
@@ -91,13 +94,31 @@ impl Node {
         self.0.board.status(self.0.cluster, &self.0.settings.name)
     }
 
+    pub fn reschedule(&self, schedule: Schedule) {
+        *self.0.schedule.lock().unwrap_or_else(PoisonError::into_inner) = schedule;
+    }
+
+    pub(crate) fn schedule(&self) -> Schedule {
+        *self.0.schedule.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Every drive that the node has been given since it started.
+    pub fn drives(&self) -> Vec<Arc<dyn DriveSource>> {
+        (0..self.0.board.bay_count()).map(|bay| self.0.board.source_in(bay)).collect()
+    }
+
+    /// The bytes that this node's drives have worked through since it started.
+    pub fn worked(&self) -> Vec<(crate::WorkKind, u64)> {
+        self.0.board.worked()
+    }
+
     /// Why the node must not run at all, as when another process has one of its drives.
     pub fn refusal(&self) -> Option<String> {
         self.0.board.refusal()
     }
 
     fn core_of(&self, bay: usize) -> usize {
-        bay % self.0.mailboxes.len()
+        self.0.settings.homes.get(bay).unwrap_or(&bay) % self.0.mailboxes.len()
     }
 }
 

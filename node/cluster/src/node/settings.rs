@@ -18,13 +18,11 @@ pub struct Settings {
     pub peering: Option<Peering>,
     /// The memory for all drives' indexes together.
     pub index_bytes_max: usize,
-    /// A drive that is down this long has its data rebuilt on the others.
-    pub rebuild_after: Duration,
-    /// The same for all drives of a node that is down.
-    pub rebuild_node_after: Duration,
+    pub schedule: Schedule,
+    /// By drive, in the order given: the core that has it. Further drives go to the cores in turn.
+    pub homes: Vec<usize>,
     /// The names of nodes that are not waited for if etcd has to be given the map.
     pub restore_without: Vec<String>,
-    pub scrub_interval: Duration,
     /// Groups are split when the average drive has fewer fragment positions than this.
     pub positions_min: usize,
     /// For drives that are added; see [`crate::CreateOptions::segment_bytes`].
@@ -33,6 +31,26 @@ pub struct Settings {
     pub store: scree_store::Tuning,
     #[cfg(feature = "planted-bugs")]
     pub planted: Option<Bug>,
+}
+
+/// The settings that [`crate::Node::reschedule`] changes while the node runs.
+#[derive(Clone, Copy)]
+pub struct Schedule {
+    /// A drive that is down this long has its data rebuilt on the others.
+    pub rebuild_after: Duration,
+    /// The same for all drives of a node that is down.
+    pub rebuild_node_after: Duration,
+    pub scrub_interval: Duration,
+}
+
+impl Default for Schedule {
+    fn default() -> Self {
+        Self {
+            rebuild_after: Duration::from_secs(60),
+            rebuild_node_after: Duration::from_secs(600),
+            scrub_interval: Duration::from_secs(30 * 86_400),
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -73,9 +91,8 @@ impl Default for Settings {
             rack: None,
             peering: None,
             index_bytes_max: usize::MAX,
-            rebuild_after: Duration::from_secs(60),
-            rebuild_node_after: Duration::from_secs(600),
-            scrub_interval: Duration::from_secs(30 * 86_400),
+            schedule: Schedule::default(),
+            homes: Vec::new(),
             restore_without: Vec::new(),
             positions_min: 48,
             segment_bytes: None,

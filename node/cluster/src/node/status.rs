@@ -28,6 +28,10 @@ pub struct Status {
     /// Counts the requests for a scrub that have been answered.
     pub scrubs_finished: u64,
     pub last_scrub: Option<ScrubReport>,
+    /// When that ended, or else when the cluster was made, in seconds since 1970.
+    pub last_scrub_time: u64,
+    /// Why this node cannot use etcd.
+    pub etcd_problem: Option<String>,
 }
 
 impl Status {
@@ -51,6 +55,8 @@ pub struct GroupCounts {
     pub total: usize,
     /// Serving, with fewer copies of their records than the pool asks for.
     pub degraded: usize,
+    /// Those of the degraded that are down to one copy.
+    pub at_risk: usize,
     pub unavailable: usize,
 }
 
@@ -58,6 +64,8 @@ pub struct GroupCounts {
 pub struct ChunkCounts {
     /// With less redundancy than their pool.
     pub degraded: u64,
+    /// Those of the degraded that have no fragment to spare.
+    pub at_risk: u64,
     /// With too few good fragments, although every drive is up.
     pub lost: u64,
 }
@@ -110,6 +118,8 @@ pub struct NodeStatus {
     pub groups_pending: usize,
     /// Why it does not answer this node's heartbeats.
     pub problem: Option<String>,
+    /// How far its time of day is ahead of this node's.
+    pub clock_ahead_ms: Option<i64>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -135,6 +145,8 @@ pub struct DriveStatus {
     pub index_bytes: u64,
     /// Reads that met an error or a wrong checksum since the node started.
     pub bad_reads: u64,
+    /// Up to 128 characters for its segments: `.` for free ones, or the tenths that are live.
+    pub segments: String,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

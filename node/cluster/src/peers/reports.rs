@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use futures_util::{StreamExt, stream};
-use scree_io::sleep;
+use scree_io::{sleep, wall_clock};
 use scree_protocol::{GroupId, Stamp};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -24,6 +24,8 @@ const PATIENCE: Duration = Duration::from_secs(1);
 pub(crate) struct Report {
     /// Of its map.
     pub version: Stamp,
+    /// Its time of day as sent. The receiver takes off its own, which leaves the difference.
+    pub clock_ms: i64,
     pub drives: Vec<DriveStatus>,
     pub usages: Usages,
     pub damaged: Vec<Uuid>,
@@ -35,6 +37,10 @@ pub(crate) struct Report {
     pub work: Vec<Work>,
     pub chunks: ChunkCounts,
     pub checking: bool,
+}
+
+pub(crate) fn clock_ms() -> i64 {
+    wall_clock().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as i64)
 }
 
 pub(crate) async fn run(router: Rc<Router>) {
@@ -53,9 +59,10 @@ pub(crate) async fn run(router: Rc<Router>) {
         let ask = async |node| {
             let wish = wish.filter(|_| Some(node) == map.warden());
             let query = Query::Report { wish: wish.map(|(_, doubt)| doubt) };
-            if let Some(Reply::Report(Some(report))) =
+            if let Some(Reply::Report(Some(mut report))) =
                 router.peers.query(map, node, query, PATIENCE).await
             {
+                report.clock_ms = report.clock_ms.saturating_sub(clock_ms());
                 board.note_report(node, *report);
                 wish.into_iter().for_each(|(wish, _)| board.note_forwarded(wish));
             }

@@ -47,6 +47,17 @@ pub(super) fn next_epoch(
     Ok(Epoch(last.0 + if any_intact { 1 } else { EPOCHS_SKIPPED }))
 }
 
+/// An in-sync member that holds exactly what counts of the epochs before the one given with it.
+pub(super) fn reference(present: &[DriveId], standings: &[Standing]) -> Option<(DriveId, Epoch)> {
+    let has_stayed = |drive, since| {
+        standings.iter().all(|other| other.epoch <= since || other.in_sync.contains(drive))
+    };
+    let all = present.iter().zip(standings);
+    all.filter(|(drive, standing)| standing.intact && has_stayed(*drive, standing.epoch))
+        .map(|(drive, standing)| (*drive, standing.epoch))
+        .max_by_key(|(_, epoch)| *epoch)
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Step {
     Stay,

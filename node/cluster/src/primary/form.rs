@@ -44,6 +44,7 @@ pub(super) async fn form(
         |drives: &[DriveId]| Vec::from_iter(drives.iter().copied().filter(|it| map.is_up(*it)));
     let mut present = working(&group.in_sync);
     let mut standings = inspect(member, span, &present).await?;
+    let reference = decide::reference(&present, &standings);
     if standings.iter().all(|standing| !standing.intact) {
         let lapsed =
             Vec::from_iter(working(&group.lapsed).into_iter().filter(|it| Some(*it) != recruit));
@@ -101,7 +102,7 @@ pub(super) async fn form(
     let mut requests = remembered.next().unwrap_or(Requests::lost_until(group.epoch));
     remembered.for_each(|theirs| requests.merge(theirs));
     if !equal {
-        requests = merge::run(member, &term, intact, requests).await?;
+        requests = merge::run(member, &term, intact, reference, requests).await?;
     }
     requests.forget_idle(term.epoch);
     try_join_all(in_sync.iter().map(|drive| term.activate(member, *drive, requests.clone())))

@@ -1,7 +1,8 @@
 //! Making the in-sync members equal at the start of a term.
 //!
 //! They can differ by batches that were never acknowledged, and by entries that a drive has lost.
-//! Neither can be told from the other, so the highest stamp wins.
+//! Neither can be told from the other, so the highest stamp wins. The exception is an entry that
+//! a drive could not read when it was last compared, and has found again since.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,12 +10,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use scree_protocol::{DriveId, Fault, Stamp};
+use scree_protocol::{DriveId, Epoch, Fault, Stamp};
 use scree_store::{Item, Label, Urgency};
 
 use super::Term;
 use super::compare::{COPIES_AT_ONCE, Comparison, Difference};
-use crate::call::{Answer, Call};
+use crate::call::{Answer, Call, Version};
 use crate::member::requests::{self, Requests};
 use crate::member::{Member, tables};
 
@@ -23,10 +24,13 @@ pub(super) async fn run(
     member: &Member,
     term: &Term,
     intact: Vec<DriveId>,
+    reference: Option<(DriveId, Epoch)>,
     requests: Requests,
 ) -> Result<Requests, Fault> {
-    let (merge, members) =
-        (Merge { member, term, intact, requests: RefCell::new(requests) }, term.members());
+    let (merge, members) = (
+        Merge { member, term, intact, reference, requests: RefCell::new(requests) },
+        term.members(),
+    );
     // After a crash the last few batches are all that differs, which saves a scan of every index.
     merge.spread_all(merge.recent_differences().await?).await?;
     let joined = try_join_all(members.iter().map(|drive| term.join(member, *drive))).await?;
@@ -46,6 +50,8 @@ struct Merge<'a> {
     term: &'a Term,
     /// Members that have not lost an entry they acknowledged.
     intact: Vec<DriveId>,
+    /// See [`super::decide::reference`].
+    reference: Option<(DriveId, Epoch)>,
     requests: RefCell<Requests>,
 }
 
@@ -80,13 +86,43 @@ impl Merge<'_> {
         // Keys with one hash and stamp came in one batch, and must travel as one.
         let mut batches = BTreeMap::<_, Vec<Difference>>::new();
         for difference in differences {
-            if let Some(newest) = difference.newest_below(None) {
-                batches.entry((newest.hash, newest.stamp)).or_default().push(difference);
+            let Some(newest) = difference.newest_below(None) else { continue };
+            match self.overruled(&difference, newest) {
+                Some(right) => self.restore(&difference, newest.hash, right).await?,
+                None => batches.entry((newest.hash, newest.stamp)).or_default().push(difference),
             }
         }
         let spread =
             async |((hash, stamp), keys): (_, Vec<_>)| self.spread(hash, stamp, &keys).await;
         stream::iter(batches).map(Ok).try_for_each_concurrent(COPIES_AT_ONCE, spread).await
+    }
+
+    /// What the key really holds, if only damaged drives have its newest version, and that is from
+    /// an epoch that has been settled without it: it was deleted since, or never counted.
+    fn overruled<'a>(&self, key: &'a Difference, newest: &Version) -> Option<Option<&'a Version>> {
+        let (reference, settled) = self.reference?;
+        let right = key.versions.iter().find(|(drive, _)| *drive == reference)?.1.as_ref();
+        let is_vouched_for = key.holders(newest.stamp).iter().any(|it| self.intact.contains(it));
+        let matters = newest.live || right.is_some_and(|right| right.live);
+        (matters && !is_vouched_for && newest.stamp.epoch < settled).then_some(right)
+    }
+
+    /// Writes a version of the key again, or its absence, above all others.
+    async fn restore(
+        &self,
+        key: &Difference,
+        hash: u64,
+        version: Option<&Version>,
+    ) -> Result<(), Fault> {
+        let item = match version {
+            Some(version) => self
+                .fetch(key, version.stamp)
+                .await?
+                .map_or_else(|| key.unreadable(version.stamp), |(item, _)| item),
+            None => Item { key: key.key.clone(), summary: Bytes::new(), value: None },
+        };
+        self.write(&self.term.members(), hash, self.term.next_stamp(), Bytes::new(), vec![item])
+            .await
     }
 
     async fn spread(&self, hash: u64, stamp: Stamp, keys: &[Difference]) -> Result<(), Fault> {
@@ -130,14 +166,7 @@ impl Merge<'_> {
         // The unreadable keys go last, so that after a crash the next merge decides the same.
         keys.sort_by_key(|(_, item)| item.is_none());
         for (key, _) in keys {
-            let item = match key.newest_below(Some(stamp)) {
-                Some(before) => self
-                    .fetch(key, before.stamp)
-                    .await?
-                    .map_or_else(|| key.unreadable(before.stamp), |(item, _)| item),
-                None => Item { key: key.key.clone(), summary: Bytes::new(), value: None },
-            };
-            self.write(&members, hash, self.term.next_stamp(), Bytes::new(), vec![item]).await?;
+            self.restore(key, hash, key.newest_below(Some(stamp))).await?;
         }
         self.requests.borrow_mut().withdraw(stamp);
         Ok(())

@@ -21,6 +21,8 @@ pub(super) const GROUPS_AT_ONCE: usize = 4;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Tally {
     pub degraded: u64,
+    /// Those of the degraded that cannot lose another fragment.
+    pub at_risk: u64,
     pub unreadable: u64,
     pub unfinished: u64,
     /// Their repair was tried and failed.
@@ -32,6 +34,7 @@ pub(crate) struct Tally {
 impl Tally {
     pub fn add(&mut self, other: &Self) {
         self.degraded += other.degraded;
+        self.at_risk += other.at_risk;
         self.unreadable += other.unreadable;
         self.unfinished += other.unfinished;
         self.failed += other.failed;
@@ -40,6 +43,7 @@ impl Tally {
 
     fn count(&mut self, plan: &Plan, bytes: u32) {
         self.degraded += u64::from(plan.degraded);
+        self.at_risk += u64::from(plan.degraded && plan.margin <= 0);
         self.unreadable += u64::from(plan.margin < 0);
         self.unfinished += u64::from(plan.unfinished);
         if plan.has_work() {

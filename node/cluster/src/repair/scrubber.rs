@@ -32,7 +32,7 @@ pub(crate) async fn run(router: Rc<Router>) {
         sleep(LOOK_INTERVAL).await;
         let Some(map) = router.known_map().ok().filter(|_| router.is_warden()) else { continue };
         let overdue = seconds_since_1970().abs_diff(map.scrubs.ended_at)
-            >= router.settings().scrub_interval.as_secs();
+            >= router.node.schedule().scrub_interval.as_secs();
         let damaged = board.damaged();
         let asks = |drive| {
             board.has_started()
@@ -56,7 +56,7 @@ pub(crate) async fn run(router: Rc<Router>) {
         record(&router, report, whole, wish).await;
         let damaged = board.damaged();
         let end_of = |pause: Duration| {
-            now() + pause.min(router.settings().scrub_interval) + 10 * (now() - began)
+            now() + pause.min(router.node.schedule().scrub_interval) + 10 * (now() - began)
         };
         schedule_paused_until = end_of(PAUSE_MIN);
         for drive in drives {

@@ -168,7 +168,8 @@ async fn survey(
     // While a drive is away, what cannot be read may be on it.
     let is_expected = |drive| !map.is_up(drive) && map.drive(drive).role != Role::Draining;
     let lost = if !map.members().any(is_expected) { total.unreadable } else { 0 };
-    router.board().note_survey(wishes, ChunkCounts { degraded: total.degraded - lost, lost });
+    let (degraded, at_risk) = (total.degraded - lost, total.at_risk - lost);
+    router.board().note_survey(wishes, ChunkCounts { degraded, at_risk, lost });
     Ok((total, tallies))
 }
 

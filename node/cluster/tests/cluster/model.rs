@@ -119,7 +119,8 @@ async fn simulate(weather: Weather) -> Vec<String> {
     .await;
     if weather != Weather::Victims {
         // Coded narrower for the loss of one victim, a chunk need not survive the other's too.
-        machine.settings.rebuild_after = Duration::from_millis([300, 60_000][below(2) as usize]);
+        machine.settings.schedule.rebuild_after =
+            Duration::from_millis([300, 60_000][below(2) as usize]);
     }
     let drives = machine.drives.clone();
     let exposed = match weather {

@@ -33,6 +33,57 @@ async fn value(
 }
 
 #[test]
+fn an_entry_that_was_unreadable_for_a_time_does_not_undo_its_deletion() {
+    sim::for_seeds(30, |seed| {
+        sim::run(seed, async {
+            let mut machine = Machine::new(3, 8 << 20, 0).await;
+            machine.settings.schedule.rebuild_after = Duration::from_secs(3600);
+            let running = machine.start().await;
+            running.wait_until(|status| status.health == Health::Ok).await;
+            commit(&running.client(), "l", vec![put("gone", "only here")]).await.unwrap();
+            let (flaky, place) = (machine.drives.iter())
+                .find_map(|drive| {
+                    let last = drive.written().pop()?;
+                    let bytes = drive.contents(last.clone());
+                    bytes.windows(9).any(|it| it == b"only here").then_some((drive, last.start))
+                })
+                .unwrap();
+            commit(&running.client(), "l", vec![put("kept", "y")]).await.unwrap();
+            running.process.kill();
+
+            // The others delete it, and later rounds of cleaning remove the tombstone.
+            flaky.set_attached(false);
+            let running = machine.start().await;
+            commit(&running.client(), "l", vec![Change::Delete(Name::new(1, "gone"))])
+                .await
+                .unwrap();
+            for _ in 0..3 {
+                sleep(Duration::from_secs(30)).await;
+                commit(&running.client(), "l", vec![put("kept", "y"), put("other", "z")])
+                    .await
+                    .unwrap();
+                let delete = Change::Delete(Name::new(1, "other"));
+                commit(&running.client(), "l", vec![delete]).await.unwrap();
+            }
+            running.process.kill();
+
+            flaky.set_attached(true);
+            flaky.set_faults(Faults { unreadable_at: Some(place), ..Faults::default() });
+            let running = machine.start().await;
+            // Mostly after it has caught up, and before the scrub has cleaned its segment.
+            sleep(Duration::from_millis(below(200))).await;
+            running.process.kill();
+
+            flaky.set_faults(Faults::default());
+            let running = machine.start().await;
+            running.wait_until(|status| status.health == Health::Ok).await;
+            assert_eq!(value(&running.client(), "l", "gone").await, Ok(None));
+            assert_eq!(value(&running.client(), "l", "kept").await.unwrap().unwrap(), "y");
+        })
+    });
+}
+
+#[test]
 fn a_batch_applies_whole_and_only_if_its_conditions_hold() {
     sim::run(0, async {
         let running = Machine::new(6, 8 << 20, 2).await.start().await;

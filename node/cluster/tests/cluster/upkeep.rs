@@ -185,7 +185,7 @@ fn a_rebuild_begins_with_the_chunks_that_have_no_redundancy_left() {
     sim::for_seeds(10, |seed| {
         sim::run(seed, async {
             let mut machine = Machine::new(9, 8 << 20, 6).await;
-            machine.settings.rebuild_after = Duration::from_secs(5);
+            machine.settings.schedule.rebuild_after = Duration::from_secs(5);
             filled(&machine).await.process.kill();
             // Missing from the start, so that both count as lost at the same moment.
             machine.drives[..2].iter().for_each(|drive| drive.set_attached(false));

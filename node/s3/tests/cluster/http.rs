@@ -20,6 +20,12 @@ fn address(node: usize) -> SocketAddr {
 }
 
 pub fn serve(fleet: &Fleet, node: usize) {
+    let patience = Duration::from_secs(5);
+    let limits = scree_s3::Limits {
+        idle_timeout: patience,
+        request_timeout: patience,
+        connections_max: 100,
+    };
     let settings = Settings {
         region: "us-east-1".into(),
         access_key: "KEY".into(),
@@ -29,9 +35,7 @@ pub fn serve(fleet: &Fleet, node: usize) {
         tls: None,
         audit_log: None,
         lifecycle_day: DAY,
-        idle_timeout: Duration::from_secs(5),
-        request_timeout: Duration::from_secs(5),
-        connections_max: 100,
+        limits: tokio::sync::watch::channel(limits).1,
     };
     let (client, metrics) =
         (fleet.node(node).client(), Metrics::register(&Default::default()).unwrap());

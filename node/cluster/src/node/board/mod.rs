@@ -45,6 +45,7 @@ pub(super) struct Bay {
     source: Arc<dyn DriveSource>,
     pub drive: DriveStatus,
     pub usage: Usage,
+    pub picture: String,
     pub needs_scrub: bool,
     size: u64,
     opening: u32,
@@ -116,6 +117,10 @@ impl Board {
         health::of(cluster, node, &self.posted())
     }
 
+    pub(super) fn worked(&self) -> Vec<(WorkKind, u64)> {
+        self.posted().worked.clone().into_iter().collect()
+    }
+
     pub(super) fn refusal(&self) -> Option<String> {
         self.posted().refusal.clone()
     }
@@ -145,6 +150,7 @@ impl Board {
             source,
             drive,
             usage: Usage::default(),
+            picture: String::new(),
             needs_scrub: false,
             size: 0,
             opening: 0,
@@ -239,7 +245,7 @@ impl Board {
         posted.refusal.get_or_insert(format!("drive {}: {problem}", posted.bays[bay].drive.name));
     }
 
-    pub fn note_usage(&self, uuid: Uuid, usage: Usage, needs_scrub: bool) {
+    pub fn note_usage(&self, uuid: Uuid, usage: Usage, picture: String, needs_scrub: bool) {
         let is_it = |bay: &&mut Bay| {
             bay.drive.uuid == Some(uuid)
                 && matches!(bay.drive.state, DriveState::Opening | DriveState::Up)
@@ -248,7 +254,7 @@ impl Board {
             if needs_scrub && !bay.needs_scrub {
                 tracing::warn!("drive {} has damaged data, and will be scrubbed", bay.drive.name);
             }
-            (bay.usage, bay.needs_scrub) = (usage, needs_scrub);
+            (bay.usage, bay.picture, bay.needs_scrub) = (usage, picture, needs_scrub);
         }
     }
 

@@ -180,7 +180,7 @@ fn a_node_that_stays_away_is_rebuilt_elsewhere_unless_it_is_in_maintenance() {
         fleet
             .machines
             .iter_mut()
-            .for_each(|it| it.settings.rebuild_node_after = Duration::from_secs(5));
+            .for_each(|it| it.settings.schedule.rebuild_node_after = Duration::from_secs(5));
         fleet.start_all().await;
         fleet.wait_until_healthy().await;
         put_all(fleet.node(0), 0).await;
@@ -353,7 +353,7 @@ fn a_drain_that_no_drive_can_take_over_is_refused() {
         fleet
             .machines
             .iter_mut()
-            .for_each(|it| it.settings.rebuild_node_after = Duration::from_secs(1));
+            .for_each(|it| it.settings.schedule.rebuild_node_after = Duration::from_secs(1));
         fleet.start_all().await;
         let new = fleet.add_machine(1).await;
         fleet.start(new).await;

@@ -263,7 +263,7 @@ async fn simulate(faults: Vec<Fault>, planted: Option<Bug>) -> Result<(), String
     let has_racks = one_in(5);
     for (machine, at) in fleet.machines.iter_mut().zip(0..) {
         machine.settings.rack = has_racks.then(|| format!("rack{}", at % 3));
-        (machine.settings.planted, machine.settings.rebuild_node_after) =
+        (machine.settings.planted, machine.settings.schedule.rebuild_node_after) =
             (planted, rebuild_node_after);
     }
     let registers = Rc::default();
