@@ -2,6 +2,7 @@
 
 import fcntl
 import shutil
+import threading
 
 import pytest
 
@@ -78,6 +79,16 @@ def test_a_drive_locked_by_another_process_stops_the_start(start_node):
     error = done.stderr.splitlines()[-1]
     assert str(node.drive(3)) in error and "in use" in error
     assert (digest(node.drive(3)), node.pid_path.read_text()) == (before, pid)
+
+
+def test_a_start_outwaits_a_slow_probe_by_udev(start_node):
+    node = start_node(drives=1, drive_size="128MiB")
+    node.stop()
+    with node.drive(0).open("rb") as probe:
+        fcntl.flock(probe, fcntl.LOCK_SH)
+        threading.Timer(5, probe.close).start()
+        node.serve()
+    assert node.status()["health"] == "ok"
 
 
 def test_a_second_start_fails_and_disturbs_nothing(start_node):

@@ -130,6 +130,18 @@ def test_a_drained_drive_is_no_longer_needed(start_node):
     assert_holds_exactly(node, objects)
 
 
+def test_a_drained_drive_that_another_program_took_over_is_not_added_again(start_node):
+    node = start_node(drives=7, drive_size="128MiB")
+    node.run("drive", "drain", node.drive(0), "--wait")
+    node.restart()
+    # It leaves the superblock's last copy standing.
+    with node.drive(0).open("r+b") as file:
+        file.write(content("a volume's header", MIB))
+    before = digest(node.drive(0))
+    assert "other data" in node.refusal("drive", "add", node.drive(0))
+    assert digest(node.drive(0)) == before
+
+
 def test_a_drain_goes_on_after_a_crash_and_the_path_can_be_used_again(start_node):
     node, objects = loaded(start_node, drives=7)
     node.run("drive", "drain", listed(node)[str(node.drive(0))]["uuid"])

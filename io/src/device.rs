@@ -57,6 +57,9 @@ pub enum OpenError {
     Missing,
     #[error("in use: another process has it open, it is mounted, or it is listed twice")]
     InUse,
+    /// As udev does for a moment, each time that a writer has closed a device.
+    #[error("in use: another process holds a lock to read it")]
+    BeingRead,
     #[error("unsuitable: {0}")]
     Unsuitable(String),
     #[error("cannot be opened: {0}")]

@@ -40,5 +40,6 @@ def tree(debian_archive, tmp_path):
     root.mkdir()
     subprocess.run(["tar", "-xf", debian_archive, "-C", root, "--numeric-owner"], check=True)
     (root / "etc/hostname").write_text("first\n")
+    (root / "etc/hosts").write_text("127.0.0.1 localhost first\n")
     (root / "etc/systemd/system/multi-user.target.wants/etcd.service").unlink()
     return root

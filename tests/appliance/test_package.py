@@ -68,7 +68,7 @@ def container(tree, tmp_path, attach_loop):
             container = Container(wait_for(find_init, "the container to boot"))
             container.attempt("systemctl is-system-running --wait")
             yield container
-            print(container.run("journalctl --unit scree --no-pager | tail -n 100"))
+            print(container.run("journalctl --unit scree --unit etcd --no-pager | tail -n 100"))
         finally:
             nspawn.send_signal(signal.SIGTERM)
             nspawn.wait(timeout=120)

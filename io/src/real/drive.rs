@@ -84,16 +84,15 @@ impl DriveSource for DrivePath {
         if !kind.is_file() && !kind.is_block_device() {
             return Err(OpenError::Unsuitable("neither a block device nor a file".into()));
         }
+        // Tried for reading first: a writer that gives up makes udev read and lock it once more.
+        lock(&File::open(&self.path).map_err(explain)?)?;
         // On a block device, O_EXCL fails if it is mounted or part of a RAID or LVM set.
         let exclusive = if kind.is_block_device() { libc::O_EXCL } else { 0 };
         let mut options = OpenOptions::new();
         options.read(true).write(true).custom_flags(libc::O_DIRECT | exclusive);
         let mut file = options.open(&self.path).map_err(explain)?;
         // The lock lasts until a dead process's last write has completed, so none lands late.
-        file.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => OpenError::InUse,
-            TryLockError::Error(error) => OpenError::Io(error),
-        })?;
+        lock(&file)?;
         let size = file.seek(SeekFrom::End(0))?;
         let read_alignment = direct_alignment(&file);
         if read_alignment > SECTOR {
@@ -109,6 +108,14 @@ impl DriveSource for DrivePath {
             discards: Rc::new(Cell::new(kind.is_block_device())),
         }))
     }
+}
+
+fn lock(file: &File) -> Result<(), OpenError> {
+    file.try_lock().map_err(|error| match error {
+        TryLockError::WouldBlock if file.try_lock_shared().is_ok() => OpenError::BeingRead,
+        TryLockError::WouldBlock => OpenError::InUse,
+        TryLockError::Error(error) => OpenError::Io(error),
+    })
 }
 
 fn explain(error: io::Error) -> OpenError {

@@ -1,6 +1,6 @@
 //! What drives and the coordinator ask of one another.
 
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -51,13 +51,13 @@ pub(crate) enum Call {
         epoch: Epoch,
         map_version: Stamp,
     },
-    /// Record the group's state durably and, if `equal`, that this drive lacks nothing of it.
+    /// Record the group's state durably and, with `settled`, that this drive lacks nothing of it.
     Activate {
         span: Span,
         epoch: Epoch,
         in_sync: Vec<DriveId>,
         requests: Requests,
-        equal: bool,
+        settled: Option<Range<Epoch>>,
     },
     Apply {
         group: GroupId,
@@ -219,8 +219,11 @@ pub(crate) struct Sighting {
 /// What a drive knows of its own copy of a group.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Standing {
-    /// The last epoch in which it was made equal to the other members.
+    /// The last epoch in which it was activated.
     pub epoch: Epoch,
+    /// Of these epochs it has been given exactly what counts. They end with the last in which it was
+    /// made equal to the others, and begin with the last that had no member to go by.
+    pub settled: Range<Epoch>,
     /// The in-sync drives of that epoch, its primary first.
     pub in_sync: Vec<DriveId>,
     /// It has found no flushed entry missing since then.

@@ -22,7 +22,7 @@ pub(crate) struct Damage {
     pub id: u64,
     fingerprint: u64,
     pub unrepaired: bool,
-    /// Reads failed, so what was missed may be found again for as long as its segment is there.
+    /// What was missed may be found again, for as long as its segment is there.
     may_return: bool,
     /// Of the census. The newest header goes on showing it until another is written.
     repaired_shortfall: u64,
@@ -57,21 +57,13 @@ impl Damage {
 
     /// Records what recovery missed, unless that is known. Entries that return are damage too:
     /// the drive has been compared with its peers without them, and they may be deleted there.
-    pub async fn note(
-        shared: &Shared,
-        fingerprint: u64,
-        read_failed: bool,
-    ) -> Result<(), WriteError> {
-        let (known, may_return) = (Self::recorded(shared), fingerprint != 0 && read_failed);
+    pub async fn note(shared: &Shared, fingerprint: u64) -> Result<(), WriteError> {
+        let (known, may_return) = (Self::recorded(shared), fingerprint != 0);
         if fingerprint == 0 && known.may_return || ![0, known.fingerprint].contains(&fingerprint) {
             return Self { id: random() | 1, fingerprint, unrepaired: true, may_return, ..known }
                 .save(shared)
                 .await;
         }
-        if may_return && !known.may_return {
-            return Self { may_return, ..known }.save(shared).await;
-        }
-
         Ok(())
     }
 

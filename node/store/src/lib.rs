@@ -29,7 +29,6 @@ mod summary;
 mod superblock;
 mod tree;
 mod types;
-mod watched;
 
 pub use digests::DIGEST_BITS;
 pub use error::{FormatError, IdentifyError, ReadError, WriteError};

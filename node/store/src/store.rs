@@ -14,7 +14,6 @@ use crate::damage::Damage;
 use crate::index::Origin;
 use crate::segments::{LAST_SEGMENTS, Stream};
 use crate::shared::Shared;
-use crate::watched::Watched;
 use crate::{
     Entry, Label, ReadError, Slot, SlotRef, Staged, Superblock, Table, Urgency, WriteError,
     checkpoint, read, recovery, scrub,
@@ -69,9 +68,7 @@ impl Store {
         superblock: Superblock,
         tuning: Tuning,
     ) -> io::Result<Self> {
-        let watched = Watched::new(&*device);
-        let found = recovery::recover(&watched, &superblock).await?;
-        let read_failed = watched.read_failed();
+        let found = recovery::recover(&*device, &superblock).await?;
         let shared = Rc::new(Shared::new(device, superblock, tuning, found.segments, found.index));
         let losses = Damage::with_shortfall(&shared, found.losses);
         let tasks = Stream::ALL.map(|stream| {
@@ -85,7 +82,7 @@ impl Store {
         let mut store = Self { shared: shared.clone(), recent: found.recent, tasks: tasks.into() };
         // It leaves quarantined segments alone, and may have to make room for the note.
         store.tasks.push(Task::spawn_in(Class::Cleaning, clean::run(shared.clone())));
-        if Damage::note(&shared, losses, read_failed).await.is_err() {
+        if Damage::note(&shared, losses).await.is_err() {
             return Err(io::Error::other(shared.retirement.get().cloned().unwrap_or_default()));
         }
         store.tasks.push(Task::spawn_in(Class::Cleaning, checkpoint::run(shared)));

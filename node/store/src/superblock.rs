@@ -89,6 +89,14 @@ impl Superblock {
             && sectors.iter().all(|it| is_ours(it))
     }
 
+    /// Like [`Self::read`], for a drive that is not in use. Another program may have taken it over
+    /// and left a copy standing, which then does not count.
+    pub async fn read_unless_overwritten(device: &dyn Device) -> Result<Self, IdentifyError> {
+        let found = Self::read(device).await?;
+        let head = device.read(0, SEGMENTS_START as usize).await?;
+        Self::is_all_of_head(&head).then_some(found).ok_or(IdentifyError::OtherData)
+    }
+
     /// Where a copy is missing or damaged.
     pub(crate) async fn bad_copies(&self, device: &dyn Device) -> Vec<u64> {
         let (places, expected) = (copies(device), self.encode());

@@ -74,7 +74,7 @@ impl Admin {
             return known(uuid);
         }
         let device = bay::lock(source).await.map_err(|error| blame(source, error))?;
-        match Superblock::read(&*device).await {
+        match Superblock::read_unless_overwritten(&*device).await {
             Err(IdentifyError::Blank) => {}
             Ok(found) if found.cluster != cluster => {
                 return Err(blame(

@@ -152,8 +152,8 @@ impl Member {
             Call::Join { span, epoch, map_version } => {
                 self.join(span, epoch, map_version).await.map(Answer::Joined)
             }
-            Call::Activate { span, epoch, in_sync, requests, equal } => {
-                self.activate(span, epoch, in_sync, requests, equal).await
+            Call::Activate { span, epoch, in_sync, requests, settled } => {
+                self.activate(span, epoch, in_sync, requests, settled).await
             }
             Call::Scan { span, from } => Ok(self.versions(span, &from)),
             Call::Fetch { pool, key, stamp } => self.fetch(pool, key, stamp).await,

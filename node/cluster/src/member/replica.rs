@@ -1,7 +1,7 @@
 //! One drive's copy of a group: what it does at its primary's request.
 
 use std::cell::{Cell, RefCell};
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -43,7 +43,7 @@ impl Replica {
 }
 
 /// The item under this key has the epoch in its stamp. Its summary is the drive's damage that has
-/// been made good (8), and the in-sync drives (4 each).
+/// been made good (8), the settled epochs (4 and 4), and the in-sync drives (4 each).
 fn saved_key(span: Span) -> Bytes {
     Bytes::copy_from_slice(&span.hashes().start().to_be_bytes())
 }
@@ -82,7 +82,8 @@ impl Member {
             for index in id.index << more..(id.index + 1) << more {
                 let child = self.load_replica(Span { group: GroupId { index, ..id }, bits });
                 child.emptied.set(parent.emptied.get());
-                child.standing.borrow_mut().intact = parent.standing.borrow().intact;
+                let (mut child, parent) = (child.standing.borrow_mut(), parent.standing.borrow());
+                (child.intact, child.settled) = (parent.intact, parent.settled.clone());
             }
         }
     }
@@ -93,10 +94,11 @@ impl Member {
             let epoch = saved.as_ref().map(|slot| slot.stamp.epoch).unwrap_or_default();
             let mut summary = saved.map(|slot| slot.summary).unwrap_or_default();
             let intact = summary.try_get_u64_le().unwrap_or(0) == self.store.damage();
+            let [first, end] = [(); 2].map(|()| Epoch(summary.try_get_u32_le().unwrap_or(0)));
             let in_sync =
                 std::iter::from_fn(|| summary.try_get_u32_le().ok().map(DriveId)).collect();
             Rc::new(Replica {
-                standing: RefCell::new(Standing { epoch, in_sync, intact }),
+                standing: RefCell::new(Standing { epoch, settled: first..end, in_sync, intact }),
                 joined: Cell::new(None),
                 writes: RwLock::new(()),
                 requests: RefCell::default(),
@@ -158,14 +160,17 @@ impl Member {
         epoch: Epoch,
         in_sync: Vec<DriveId>,
         requests: Requests,
-        equal: bool,
+        settled: Option<Range<Epoch>>,
     ) -> Result<Answer, Fault> {
         let replica = self.replica_in(span.group, epoch)?;
         let _writing = replica.writing(epoch).await?;
-        let intact = equal || replica.standing.borrow().intact;
+        let intact = settled.is_some() || replica.standing.borrow().intact;
+        let settled = settled.unwrap_or_else(|| replica.standing.borrow().settled.clone());
         let mut summary = Vec::new();
         summary.put_u64_le(if intact { self.store.damage() } else { 0 });
-        in_sync.iter().take(60).for_each(|drive| summary.put_u32_le(drive.0));
+        summary.put_u32_le(settled.start.0);
+        summary.put_u32_le(settled.end.0);
+        in_sync.iter().take(58).for_each(|drive| summary.put_u32_le(drive.0));
         let (table, hash) = (tables::groups(span.group.pool), *span.hashes().start());
         let sequence =
             self.store.get(table, &saved_key(span)).map_or(0, |slot| slot.stamp.sequence + 1);
@@ -179,7 +184,7 @@ impl Member {
             }],
         };
         self.store.append(&entry, Urgency::Vital).await.map_err(write_fault)?;
-        replica.standing.replace(Standing { epoch, in_sync, intact });
+        replica.standing.replace(Standing { epoch, settled, in_sync, intact });
         replica.requests.replace(requests);
         replica.remembers.set(true);
         Ok(Answer::Done)

@@ -18,6 +18,8 @@ const LOOK_AGAIN: Duration = Duration::from_secs(1);
 
 /// A killed process keeps its drives locked until its last writes have completed.
 const LOCK_WAIT_MAX: Duration = Duration::from_secs(3);
+/// udev's lock lasts while its rules run, which on a busy machine or a sleeping drive is long.
+const READER_WAIT_MAX: Duration = Duration::from_secs(60);
 
 struct Trouble {
     state: DriveState,
@@ -64,11 +66,11 @@ pub(crate) async fn lock(source: &dyn DriveSource) -> Result<Rc<dyn Device>, Ope
     let began = now();
     loop {
         match source.open() {
-            Err(OpenError::InUse) if now() - began < LOCK_WAIT_MAX => {
-                sleep(Duration::from_millis(20)).await
-            }
+            Err(OpenError::InUse) if now() - began < LOCK_WAIT_MAX => {}
+            Err(OpenError::BeingRead) if now() - began < READER_WAIT_MAX => {}
             outcome => return outcome,
         }
+        sleep(Duration::from_millis(20)).await;
     }
 }
 
@@ -76,7 +78,9 @@ async fn open(router: &Rc<Router>, bay: usize) -> Result<Member, Trouble> {
     let node = &router.node.0;
     let device = lock(&*node.board.source_in(bay)).await.map_err(|error| match error {
         OpenError::Missing => trouble(DriveState::Missing, error, Next::LookAgain),
-        OpenError::InUse => trouble(DriveState::Refused, error, Next::Contested),
+        OpenError::InUse | OpenError::BeingRead => {
+            trouble(DriveState::Refused, error, Next::Contested)
+        }
         _ => trouble(DriveState::Refused, error, Next::LookAgain),
     })?;
     let superblock = Superblock::read(&*device).await.map_err(|error| match error {

@@ -24,7 +24,7 @@ pub async fn survey(drives: &[Arc<dyn DriveSource>]) -> Result<Vec<Contents>, Cr
     let (mut held, mut contents) = (Vec::new(), Vec::new());
     for source in drives.iter().map(|source| &**source) {
         let device = bay::lock(source).await.map_err(|error| blame(source, error))?;
-        contents.push(match Superblock::read(&*device).await {
+        contents.push(match Superblock::read_unless_overwritten(&*device).await {
             Ok(found) => Contents::Cluster(found.cluster),
             Err(IdentifyError::Blank) => Contents::Blank,
             Err(error @ IdentifyError::Io(_)) => return Err(blame(source, error)),

@@ -1,5 +1,7 @@
 //! The decisions of replication, as plain functions of the map and of what members report.
 
+use std::ops::Range;
+
 use scree_protocol::{DriveId, Epoch, Group, GroupId, Map};
 
 use crate::call::{Standing, Version};
@@ -47,15 +49,19 @@ pub(super) fn next_epoch(
     Ok(Epoch(last.0 + if any_intact { 1 } else { EPOCHS_SKIPPED }))
 }
 
-/// An in-sync member that holds exactly what counts of the epochs before the one given with it.
-pub(super) fn reference(present: &[DriveId], standings: &[Standing]) -> Option<(DriveId, Epoch)> {
+/// An in-sync member that holds exactly what counts of the epochs given with it.
+pub(super) fn reference(
+    present: &[DriveId],
+    standings: &[Standing],
+) -> Option<(DriveId, Range<Epoch>)> {
     let has_stayed = |drive, since| {
         standings.iter().all(|other| other.epoch <= since || other.in_sync.contains(drive))
     };
-    let all = present.iter().zip(standings);
+    let first = standings.iter().map(|standing| standing.settled.start).max()?;
+    let all = present.iter().zip(standings).filter(|(_, it)| it.settled.end > Epoch::default());
     all.filter(|(drive, standing)| standing.intact && has_stayed(*drive, standing.epoch))
-        .map(|(drive, standing)| (*drive, standing.epoch))
-        .max_by_key(|(_, epoch)| *epoch)
+        .map(|(drive, standing)| (*drive, first..standing.settled.end))
+        .max_by_key(|(_, settled)| settled.end)
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -110,6 +116,30 @@ mod tests {
     }
 
     #[test]
+    fn a_reference_speaks_only_for_the_epochs_that_were_settled() {
+        let drives = [DriveId(0), DriveId(1)];
+        let standing = |first, end, intact| Standing {
+            epoch: Epoch(9),
+            settled: Epoch(first)..Epoch(end),
+            in_sync: drives.into(),
+            intact,
+        };
+        let of = |first, second| reference(&drives, &[first, second]);
+        // The merge of epoch 9 was cut short.
+        assert_eq!(
+            of(standing(1, 8, false), standing(1, 8, true)),
+            Some((DriveId(1), Epoch(1)..Epoch(8)))
+        );
+        // Only the damaged member remembers that epoch 7 had nothing to go by.
+        assert_eq!(
+            of(standing(7, 7, false), standing(1, 8, true)),
+            Some((DriveId(1), Epoch(7)..Epoch(8)))
+        );
+        assert_eq!(of(standing(1, 9, false), standing(1, 9, false)), None);
+        assert_eq!(of(standing(1, 9, false), standing(0, 0, true)), None);
+    }
+
+    #[test]
     fn a_group_forms_only_on_evidence() {
         let group = |size| Group {
             epoch: Epoch(5),
@@ -120,6 +150,7 @@ mod tests {
         };
         let standing = |epoch, members, intact| Standing {
             epoch: Epoch(epoch),
+            settled: Epoch(1)..Epoch(epoch),
             in_sync: group(members).in_sync,
             intact,
         };

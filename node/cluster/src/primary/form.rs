@@ -75,6 +75,7 @@ pub(super) async fn form(
     let mut term = Term {
         span,
         epoch,
+        settled_from: reference.as_ref().map_or(epoch, |(_, settled)| settled.start),
         primary: me,
         backups: in_sync.iter().copied().filter(|drive| *drive != me).collect(),
         grantors: BTreeSet::from_iter(grantors).into_iter().collect(),
@@ -180,9 +181,10 @@ impl Term {
         requests: Requests,
     ) -> Result<(), Fault> {
         let (span, epoch, in_sync) = (self.span, self.epoch, self.members());
+        let settled = Some(self.settled_from..epoch);
         member
             .router
-            .call(drive, Call::Activate { span, epoch, in_sync, requests, equal: true })
+            .call(drive, Call::Activate { span, epoch, in_sync, requests, settled })
             .await
             .map(drop)
     }

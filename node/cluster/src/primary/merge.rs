@@ -6,6 +6,7 @@
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
@@ -24,7 +25,7 @@ pub(super) async fn run(
     member: &Member,
     term: &Term,
     intact: Vec<DriveId>,
-    reference: Option<(DriveId, Epoch)>,
+    reference: Option<(DriveId, Range<Epoch>)>,
     requests: Requests,
 ) -> Result<Requests, Fault> {
     let (merge, members) = (
@@ -51,7 +52,7 @@ struct Merge<'a> {
     /// Members that have not lost an entry they acknowledged.
     intact: Vec<DriveId>,
     /// See [`super::decide::reference`].
-    reference: Option<(DriveId, Epoch)>,
+    reference: Option<(DriveId, Range<Epoch>)>,
     requests: RefCell<Requests>,
 }
 
@@ -100,11 +101,11 @@ impl Merge<'_> {
     /// What the key really holds, if only damaged drives have its newest version, and that is from
     /// an epoch that has been settled without it: it was deleted since, or never counted.
     fn overruled<'a>(&self, key: &'a Difference, newest: &Version) -> Option<Option<&'a Version>> {
-        let (reference, settled) = self.reference?;
+        let (reference, settled) = self.reference.clone()?;
         let right = key.versions.iter().find(|(drive, _)| *drive == reference)?.1.as_ref();
         let is_vouched_for = key.holders(newest.stamp).iter().any(|it| self.intact.contains(it));
         let matters = newest.live || right.is_some_and(|right| right.live);
-        (matters && !is_vouched_for && newest.stamp.epoch < settled).then_some(right)
+        (matters && !is_vouched_for && settled.contains(&newest.stamp.epoch)).then_some(right)
     }
 
     /// Writes a version of the key again, or its absence, above all others.
@@ -160,7 +161,7 @@ impl Merge<'_> {
             let (in_sync, requests) = (members.clone(), Requests::lost_until(epoch));
             self.member
                 .router
-                .call(*drive, Call::Activate { span, epoch, in_sync, requests, equal: false })
+                .call(*drive, Call::Activate { span, epoch, in_sync, requests, settled: None })
                 .await?;
         }
         // The unreadable keys go last, so that after a crash the next merge decides the same.

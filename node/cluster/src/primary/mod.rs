@@ -76,6 +76,8 @@ impl Leadership {
 struct Term {
     span: Span,
     epoch: Epoch,
+    /// Entries of earlier epochs are never overruled.
+    settled_from: Epoch,
     primary: DriveId,
     backups: Vec<DriveId>,
     /// The other nodes that have a backup. It reads only while it has a lease from each.

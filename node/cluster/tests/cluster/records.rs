@@ -32,6 +32,41 @@ async fn value(
     Ok(client.get(&locator.into(), &Name::new(1, suffix)).await?.map(|(_, record)| record.value))
 }
 
+fn last_writes_of<'a>(machine: &'a Machine, text: &[u8]) -> Vec<(&'a sim::SimDrive, u64)> {
+    let place = |drive: &'a sim::SimDrive| {
+        let last = drive.written().pop()?;
+        let bytes = drive.contents(last.clone());
+        bytes.windows(text.len()).any(|it| it == text).then_some((drive, last.start))
+    };
+    machine.drives.iter().filter_map(place).collect()
+}
+
+#[test]
+fn an_entry_that_no_drive_could_read_counts_again_when_one_can() {
+    sim::for_seeds(10, |seed| {
+        sim::run(seed, async {
+            let machine = Machine::new(2, 8 << 20, 0).await;
+            let running = machine.start().await;
+            running.wait_until(|status| status.health == Health::Ok).await;
+            commit(&running.client(), "l", vec![put("back", "only here")]).await.unwrap();
+            let places = last_writes_of(&machine, b"only here");
+            commit(&running.client(), "l", vec![put("kept", "y")]).await.unwrap();
+            running.process.kill();
+
+            for (drive, place) in &places {
+                drive.set_faults(Faults { unreadable_at: Some(*place), ..Faults::default() });
+            }
+            let running = machine.start().await;
+            assert_eq!(value(&running.client(), "l", "back").await, Ok(None));
+            running.process.kill();
+
+            places[0].0.set_faults(Faults::default());
+            let running = machine.start().await;
+            assert_eq!(value(&running.client(), "l", "back").await, Ok(Some("only here".into())));
+        })
+    });
+}
+
 #[test]
 fn an_entry_that_was_unreadable_for_a_time_does_not_undo_its_deletion() {
     sim::for_seeds(30, |seed| {
@@ -41,13 +76,7 @@ fn an_entry_that_was_unreadable_for_a_time_does_not_undo_its_deletion() {
             let running = machine.start().await;
             running.wait_until(|status| status.health == Health::Ok).await;
             commit(&running.client(), "l", vec![put("gone", "only here")]).await.unwrap();
-            let (flaky, place) = (machine.drives.iter())
-                .find_map(|drive| {
-                    let last = drive.written().pop()?;
-                    let bytes = drive.contents(last.clone());
-                    bytes.windows(9).any(|it| it == b"only here").then_some((drive, last.start))
-                })
-                .unwrap();
+            let (flaky, place) = last_writes_of(&machine, b"only here")[0];
             commit(&running.client(), "l", vec![put("kept", "y")]).await.unwrap();
             running.process.kill();
 
