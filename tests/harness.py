@@ -41,8 +41,12 @@ def isolate_environment():
 
 def free_port(count=10):
     """The first of `count` free ports, below the range that outgoing connections draw from."""
+    # Workers take turns in the range, so that none takes the ports of another's stopped node.
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
     for _ in range(100):
-        port = random.SystemRandom().randrange(20000, 32000, 10)
+        port = random.SystemRandom().randrange(20000 + 100 * worker, 32000, 100 * workers)
+        port += random.SystemRandom().randrange(0, 101 - count, 10)
         try:
             for offset in range(count):
                 with socket.socket() as probe:

@@ -3,7 +3,6 @@
 from concurrent.futures import ThreadPoolExecutor
 
 from harness import MIB, wait_for
-from test_init import attach_loop as attach_loop
 from test_init import blank_files, init_and_serve
 from workload import BUCKET, assert_holds_exactly, fill, put_objects
 

@@ -10,7 +10,7 @@ import pytest
 
 from clusters import Etcd, states, wait_until_settled
 from harness import free_port, scree, wait_for
-from workload import assert_holds_exactly, fill, pieces, put_objects
+from workload import assert_holds_exactly, digest, fill, pieces, put_objects
 
 
 def three_nodes(cluster, *flags):
@@ -112,6 +112,21 @@ def test_an_old_copy_of_etcd_and_compaction_lose_nothing(cluster):
     assert "later" in third.run("pool", "list")
     first.kill()
     assert_holds_exactly(second, objects)
+
+
+def test_a_forced_join_spares_a_rotten_drive_of_this_cluster(cluster):
+    cluster.start_etcd(Etcd.on_loopback(cluster.home))
+    first = cluster.single_machine(1)
+    cluster.join(first)
+    first.stop()
+    rotten = cluster.blank_node(1)
+    shutil.copy(first.drives[0], rotten.drives[0])
+    with open(rotten.drives[0], "r+b") as file:
+        file.write(bytes(4096))
+    before = digest(rotten.drives[0])
+    done = scree(*cluster.join_command(rotten), "--force")
+    assert done.returncode == 1 and "this cluster's data, partly overwritten" in done.stderr
+    assert digest(rotten.drives[0]) == before
 
 
 def make_certificates(home):

@@ -75,6 +75,11 @@ impl<'a> NewNode<'a> {
                     path.display(),
                     contents::describe(path, found)
                 ),
+                Contents::Overwritten(cluster) if Some(cluster) == joining => bail!(
+                    "{} holds this cluster's data, partly overwritten: leave it out, or fill it \
+                     with zeros if nothing on it is of value",
+                    path.display()
+                ),
                 _ if consent.force => {
                     to_erase.push(path.clone());
                     format!("ERASES {}", contents::describe(path, found))

@@ -84,8 +84,10 @@ impl DriveSource for DrivePath {
         if !kind.is_file() && !kind.is_block_device() {
             return Err(OpenError::Unsuitable("neither a block device nor a file".into()));
         }
-        // Tried for reading first: a writer that gives up makes udev read and lock it once more.
-        lock(&File::open(&self.path).map_err(explain)?)?;
+        if kind.is_block_device() {
+            // Tried for reading first: a writer that gives up makes udev read and lock it again.
+            lock(&File::open(&self.path).map_err(explain)?)?;
+        }
         // On a block device, O_EXCL fails if it is mounted or part of a RAID or LVM set.
         let exclusive = if kind.is_block_device() { libc::O_EXCL } else { 0 };
         let mut options = OpenOptions::new();

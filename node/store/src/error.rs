@@ -1,11 +1,15 @@
 use std::io;
 
+use uuid::Uuid;
+
 #[derive(Debug, thiserror::Error)]
 pub enum IdentifyError {
     #[error("blank: it has not been formatted")]
     Blank,
     #[error("holds other data, or all copies of its superblock are destroyed")]
     OtherData,
+    #[error("holds other data, written over a drive of cluster {cluster}")]
+    Overwritten { cluster: Uuid },
     #[error("has format version {0}, which this build cannot read: use a newer Scree")]
     UnknownVersion(u32),
     #[error("is {actual} bytes long but was formatted with {formatted}")]

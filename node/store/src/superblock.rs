@@ -90,11 +90,12 @@ impl Superblock {
     }
 
     /// Like [`Self::read`], for a drive that is not in use. Another program may have taken it over
-    /// and left a copy standing, which then does not count.
+    /// and left a copy standing, which cannot be told from rot.
     pub async fn read_unless_overwritten(device: &dyn Device) -> Result<Self, IdentifyError> {
         let found = Self::read(device).await?;
         let head = device.read(0, SEGMENTS_START as usize).await?;
-        Self::is_all_of_head(&head).then_some(found).ok_or(IdentifyError::OtherData)
+        let overwritten = IdentifyError::Overwritten { cluster: found.cluster };
+        Self::is_all_of_head(&head).then_some(found).ok_or(overwritten)
     }
 
     /// Where a copy is missing or damaged.

@@ -63,10 +63,10 @@ pub(super) async fn run(router: Rc<Router>, bay: usize) {
 }
 
 pub(crate) async fn lock(source: &dyn DriveSource) -> Result<Rc<dyn Device>, OpenError> {
-    let began = now();
+    let (began, mut contested) = (now(), None);
     loop {
         match source.open() {
-            Err(OpenError::InUse) if now() - began < LOCK_WAIT_MAX => {}
+            Err(OpenError::InUse) if now() - *contested.get_or_insert(now()) < LOCK_WAIT_MAX => {}
             Err(OpenError::BeingRead) if now() - began < READER_WAIT_MAX => {}
             outcome => return outcome,
         }

@@ -15,6 +15,8 @@ pub enum Contents {
     Cluster(Uuid),
     /// Formatted by a later version, or cut short since.
     Unusable,
+    /// This cluster's once. Either it has rotted or another program has taken it over.
+    Overwritten(Uuid),
     Other,
 }
 
@@ -29,6 +31,7 @@ pub async fn survey(drives: &[Arc<dyn DriveSource>]) -> Result<Vec<Contents>, Cr
             Err(IdentifyError::Blank) => Contents::Blank,
             Err(error @ IdentifyError::Io(_)) => return Err(blame(source, error)),
             Err(IdentifyError::OtherData) => Contents::Other,
+            Err(IdentifyError::Overwritten { cluster }) => Contents::Overwritten(cluster),
             Err(IdentifyError::UnknownVersion(_) | IdentifyError::Shrunk { .. }) => {
                 Contents::Unusable
             }

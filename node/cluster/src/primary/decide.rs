@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use scree_protocol::{DriveId, Epoch, Group, GroupId, Map};
 
+use super::compare::Difference;
 use crate::call::{Standing, Version};
 
 /// The one drive that may change a group: its primary, or a survivor if that is down.
@@ -62,6 +63,29 @@ pub(super) fn reference(
     all.filter(|(drive, standing)| standing.intact && has_stayed(*drive, standing.epoch))
         .map(|(drive, standing)| (*drive, first..standing.settled.end))
         .max_by_key(|(_, settled)| settled.end)
+}
+
+/// What the key really holds, if its newest version must not win.
+pub(super) fn overruled<'a>(
+    key: &'a Difference,
+    intact: &[DriveId],
+    reference: Option<(DriveId, Range<Epoch>)>,
+) -> Option<Option<&'a Version>> {
+    let newest = key.newest_below(None)?;
+    let on = |drive| key.versions.iter().find(|(it, _)| *it == drive).map(|(_, it)| it.as_ref());
+    // A drive wrote it when it left the group. It says nothing about the key.
+    if newest.stamp.sequence % 2 == 1 {
+        let right = reference.and_then(|(drive, _)| on(drive));
+        let right = right.unwrap_or_else(|| key.newest_below(Some(newest.stamp)));
+        return right.filter(|right| right.live).map(Some);
+    }
+    // Only damaged drives have it, and its epoch has been settled without it: it was deleted
+    // since, or never counted.
+    let (reference, settled) = reference?;
+    let right = on(reference)?;
+    let is_vouched_for = key.holders(newest.stamp).iter().any(|it| intact.contains(it));
+    let matters = newest.live || right.is_some_and(|right| right.live);
+    (matters && !is_vouched_for && settled.contains(&newest.stamp.epoch)).then_some(right)
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -137,6 +161,27 @@ mod tests {
         );
         assert_eq!(of(standing(1, 9, false), standing(1, 9, false)), None);
         assert_eq!(of(standing(1, 9, false), standing(0, 0, true)), None);
+    }
+
+    #[test]
+    fn the_tombstone_of_a_drive_that_left_never_deletes_a_record() {
+        let version = |sequence, live| {
+            let stamp = scree_protocol::Stamp { epoch: Epoch(2), sequence };
+            Version { stamp, hash: 0, live, summary: "".into() }
+        };
+        let record = version(4, true);
+        let beside_tombstone = |sequence| Difference {
+            key: "k".into(),
+            versions: vec![
+                (DriveId(0), Some(record.clone())),
+                (DriveId(1), Some(version(sequence, false))),
+            ],
+        };
+        for reference in [None, Some((DriveId(0), Epoch(7)..Epoch(9)))] {
+            let (left, deleted) = (beside_tombstone(5), beside_tombstone(6));
+            assert_eq!(overruled(&left, &[], reference.clone()), Some(Some(&record)));
+            assert_eq!(overruled(&deleted, &[], reference), None);
+        }
     }
 
     #[test]

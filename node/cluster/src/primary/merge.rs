@@ -14,8 +14,8 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use scree_protocol::{DriveId, Epoch, Fault, Stamp};
 use scree_store::{Item, Label, Urgency};
 
-use super::Term;
 use super::compare::{COPIES_AT_ONCE, Comparison, Difference};
+use super::{Term, decide};
 use crate::call::{Answer, Call, Version};
 use crate::member::requests::{self, Requests};
 use crate::member::{Member, tables};
@@ -51,7 +51,7 @@ struct Merge<'a> {
     term: &'a Term,
     /// Members that have not lost an entry they acknowledged.
     intact: Vec<DriveId>,
-    /// See [`super::decide::reference`].
+    /// See [`decide::reference`].
     reference: Option<(DriveId, Range<Epoch>)>,
     requests: RefCell<Requests>,
 }
@@ -88,7 +88,7 @@ impl Merge<'_> {
         let mut batches = BTreeMap::<_, Vec<Difference>>::new();
         for difference in differences {
             let Some(newest) = difference.newest_below(None) else { continue };
-            match self.overruled(&difference, newest) {
+            match decide::overruled(&difference, &self.intact, self.reference.clone()) {
                 Some(right) => self.restore(&difference, newest.hash, right).await?,
                 None => batches.entry((newest.hash, newest.stamp)).or_default().push(difference),
             }
@@ -96,16 +96,6 @@ impl Merge<'_> {
         let spread =
             async |((hash, stamp), keys): (_, Vec<_>)| self.spread(hash, stamp, &keys).await;
         stream::iter(batches).map(Ok).try_for_each_concurrent(COPIES_AT_ONCE, spread).await
-    }
-
-    /// What the key really holds, if only damaged drives have its newest version, and that is from
-    /// an epoch that has been settled without it: it was deleted since, or never counted.
-    fn overruled<'a>(&self, key: &'a Difference, newest: &Version) -> Option<Option<&'a Version>> {
-        let (reference, settled) = self.reference.clone()?;
-        let right = key.versions.iter().find(|(drive, _)| *drive == reference)?.1.as_ref();
-        let is_vouched_for = key.holders(newest.stamp).iter().any(|it| self.intact.contains(it));
-        let matters = newest.live || right.is_some_and(|right| right.live);
-        (matters && !is_vouched_for && settled.contains(&newest.stamp.epoch)).then_some(right)
     }
 
     /// Writes a version of the key again, or its absence, above all others.
