@@ -1,10 +1,7 @@
 """`scree dev`: the names that scripts depend on, and care for its directory."""
 
-import os
 import stat
 import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
@@ -49,11 +46,10 @@ def test_the_printed_commands_work(new_node):
     node.dev("--drive-size", "128MiB")
     wait_for(lambda: " status\n" in node.log(), "the commands")
     commands = [line for line in node.log().splitlines() if line.startswith("  ")]
-    assert len(commands) == 3
-    env = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    assert len(commands) == 4
     # With -e, no client runs unless the first command has given it the endpoint.
-    output = subprocess.check_output(["sh", "-ec", "\n".join(commands)], env=env, text=True)
-    assert "6 hello" in output and "Health: ok" in output
+    output = subprocess.check_output(["sh", "-ec", "\n".join(commands)], text=True)
+    assert "\nhello\n" in output and "Health: ok" in output
 
 
 @pytest.mark.parametrize("drives", [1, 2, 3, 4, 9])
