@@ -121,7 +121,7 @@ def test_a_forced_join_spares_a_rotten_drive_of_this_cluster(cluster):
     first.stop()
     rotten = cluster.blank_node(1)
     shutil.copy(first.drives[0], rotten.drives[0])
-    with open(rotten.drives[0], "r+b") as file:
+    with rotten.drives[0].open("r+b") as file:
         file.write(bytes(4096))
     before = digest(rotten.drives[0])
     done = scree(*cluster.join_command(rotten), "--force")
