@@ -6,7 +6,8 @@ BINARY := $(or $(CARGO_TARGET_DIR),target)/release/scree
 UNDER_TEST := $(if $(SCREE_BINARY),build-tools,build)
 export SCREE_BINARY ?= $(abspath $(BINARY))
 
-.PHONY: build run deb test test-appliance soak lint bench bench-versus bench-cluster bench-upkeep build-tools
+.PHONY: build run deb test test-appliance soak lint build-tools
+.PHONY: bench bench-extremes bench-parts bench-versus bench-cluster bench-upkeep
 
 build: build-tools
 	cargo build --release --locked -p scree
@@ -50,18 +51,27 @@ lint: build-tools $(VENV)/.installed
 	$(VENV)/bin/mypy
 	shellcheck .ci/* ops/debian/*
 
+# Needs root. As in: make bench ARGS='--rounds 5 --peers seaweedfs'
 bench: $(UNDER_TEST) $(VENV)/.installed
 	@.ci/install bench
+	@.ci/install peers
 	$(VENV)/bin/pip install --quiet --disable-pip-version-check -r benches/requirements.txt
-	$(VENV)/bin/python benches/s3.py --scree $(SCREE_BINARY) --seaweedfs $(VENV)/bin/weed $(ARGS)
+	$(VENV)/bin/python benches/compare.py --scree $(SCREE_BINARY) --seaweedfs $(VENV)/bin/weed \
+		--chart docs/speed.svg $(ARGS)
+
+bench-extremes: $(UNDER_TEST) $(VENV)/.installed
+	$(VENV)/bin/python benches/extremes.py --scree $(SCREE_BINARY) $(ARGS)
+
+# As in: make bench-parts ARGS=coding
+bench-parts: build-tools
+	cargo bench --locked -p scree-benches --bench parts -- $(ARGS)
 
 # As in: make bench-versus ARGS='--other /path/to/an/older/scree'
 bench-versus: $(UNDER_TEST) $(VENV)/.installed
-	@.ci/install bench
 	$(VENV)/bin/python benches/versus.py --scree $(SCREE_BINARY) $(ARGS)
 
 bench-cluster: $(UNDER_TEST) $(VENV)/.installed
-	@.ci/install bench
+	@.ci/install etcd
 	$(VENV)/bin/python benches/cluster.py --scree $(SCREE_BINARY) $(ARGS)
 
 # As in: make bench-upkeep ARGS='capacity --drive-size 8GiB'

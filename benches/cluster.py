@@ -1,31 +1,20 @@
 """Measures three nodes against one in the same run, and how long a failover holds writes up."""
 
-import argparse
 import itertools
 import os
 import signal
-import statistics
-import tempfile
 import threading
 import time
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from pathlib import Path
 
-import s3
 import servers
-from servers import BUCKET, Server
+from figures import print_table, spread
+from load import LARGE, SMALL, Generator
+from servers import Server, scratch
 
 WRITERS = 32
 # A write that takes longer than this has waited for the failover.
 HELD_UP_SECONDS = 0.25
-
-
-@contextmanager
-def scratch(parent: str) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory(prefix="scree-bench-", dir=parent) as name:
-        yield Path(name).resolve()
 
 
 def failover(server: Server, victim: int, how: signal.Signals) -> float:
@@ -36,7 +25,7 @@ def failover(server: Server, victim: int, how: signal.Signals) -> float:
         last_late = 0.0
         while not stop.wait(0.02):
             began = time.monotonic()
-            server.request("PUT", f"/{BUCKET}/{next(numbers)}", bytes(4096))
+            server.request("PUT", f"/{server.bucket}/{next(numbers)}", bytes(4096))
             if time.monotonic() - began > HELD_UP_SECONDS:
                 last_late = time.monotonic()
         return last_late
@@ -53,29 +42,21 @@ def failover(server: Server, victim: int, how: signal.Signals) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scree", type=Path, required=True, help="the scree binary")
-    parser.add_argument("--seconds", type=int, default=5, help="per workload (default: 5)")
-    parser.add_argument("--rounds", type=int, default=3, help="of everything (default: 3)")
+    parser = servers.arguments(__doc__, 15)
     parser.add_argument("--only", choices=["rates", "failover"])
-    parser.add_argument("--dir", default="/var/tmp", help="needs 18 GiB (default: /var/tmp)")
     args = parser.parse_args()
-    binary = args.scree.resolve()
+    binary, generator = args.scree, Generator(args.scree, args.seconds)
 
     ratios: dict[str, list[float]] = {}
     for _ in range(args.rounds if args.only != "failover" else 0):
         results = []
         for nodes in (1, 3):
-            with scratch(args.dir) as home:
-                starting = servers.scree(binary, home, s3.DRIVE_SIZE, nodes)
-                results.append(
-                    s3.run(f"{nodes} x {6 // nodes} drives", starting, home, args.seconds)
-                )
+            with scratch(args.dir) as home, servers.scree(binary, home, "2560MiB", nodes) as server:
+                results.append(generator.run(server, SMALL) | generator.run(server, LARGE))
         for label, alone in results[0].items():
-            ratios.setdefault(label, []).append(results[1][label].rate / alone.rate)
-    for label, each in ratios.items():
-        print(f"three nodes / one, {label}: median {statistics.median(each):.2f}", end=" ")
-        print(f"({min(each):.2f} to {max(each):.2f})")
+            ratios.setdefault(label, []).append(results[1][label].per_second / alone.per_second)
+    if ratios:
+        print_table(["workload", "three nodes to one"], ([it, spread(ratios[it])] for it in ratios))
 
     for how in (signal.SIGKILL, signal.SIGSTOP) if args.only != "rates" else ():
         for _ in range(args.rounds):

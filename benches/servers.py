@@ -1,19 +1,18 @@
-"""Starts the servers under test on loopback, each flushing every write."""
+"""Starting servers and Scree itself, and small requests to them."""
 
-import json
+import argparse
 import socket
 import subprocess
+import tempfile
 import time
 import urllib.request
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from xml.etree import ElementTree
 
 from sigv4 import Signer
 
-BUCKET = "bench"
 HOST = "127.0.0.1"
 START_SECONDS = 120
 
@@ -22,31 +21,53 @@ _direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 @dataclass(frozen=True)
 class Server:
-    pid: int
-    signer: Signer
+    pids: tuple[int, ...]
+    port: int
+    access_key: str = "bench"
+    secret_key: str = "bench-secret"
+    bucket: str = "bench"
 
-    def peak_memory(self) -> int:
-        status = Path(f"/proc/{self.pid}/status").read_text()
-        return int(status.partition("VmHWM:")[2].split()[0]) * 1024
-
-    def processor_ticks(self) -> int:
-        fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(") ")[2].split()
-        return int(fields[11]) + int(fields[12])
+    def environment(self, host: str) -> dict[str, str]:
+        return {
+            "AWS_ENDPOINT_URL": f"http://{host}:{self.port}",
+            "AWS_ACCESS_KEY_ID": self.access_key,
+            "AWS_SECRET_ACCESS_KEY": self.secret_key,
+        }
 
     def request(self, method: str, path: str, body: bytes | None = None, /, **query: str) -> bytes:
-        url = f"http://{self.signer.host}{self.signer.presign(method, path, **query)}"
+        signer = Signer(f"{HOST}:{self.port}", self.access_key, self.secret_key)
+        url = f"http://{signer.host}{signer.presign(method, path, **query)}"
         headers = {"Content-Type": "application/octet-stream"}
         return fetch(urllib.request.Request(url, body, headers, method=method))
 
-    def keys(self, prefix: str) -> Iterator[str]:
-        marker = prefix
-        while True:
-            page = self.request("GET", f"/{BUCKET}", prefix=prefix, marker=marker)
-            keys = [key.text or "" for key in ElementTree.fromstring(page).iterfind(".//{*}Key")]
-            if not keys:
-                return
-            yield from keys
-            marker = keys[-1]
+    def make_bucket(self) -> None:
+        self.request("PUT", f"/{self.bucket}")
+
+
+def arguments(description: str | None, gibibytes: int) -> argparse.ArgumentParser:
+    """The flags that every benchmark has."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--scree", type=resolved, required=True, help="the scree binary")
+    parser.add_argument("--seconds", type=positive, default=5, help="of each load (default: 5)")
+    parser.add_argument("--rounds", type=positive, default=3, help="(default: %(default)s)")
+    parser.add_argument("--dir", default="/var/tmp", help=f"needs {gibibytes} GiB (/var/tmp)")
+    return parser
+
+
+def resolved(path: str) -> Path:
+    return Path(path).resolve()
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise ValueError(text)
+    return int(text)
+
+
+@contextmanager
+def scratch(parent: str) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="scree-bench-", dir=parent) as name:
+        yield Path(name).resolve()
 
 
 def fetch(request: urllib.request.Request | str) -> bytes:
@@ -70,11 +91,11 @@ def free_ports(count: int) -> range:
 
 @contextmanager
 def running(
-    command: Sequence[str | Path], home: Path, probe: Callable[[], object]
+    command: Sequence[str | Path], home: Path, probe: Callable[[], object] = lambda: None
 ) -> Iterator[int]:
     """Runs a server, and yields its process id once `probe` no longer raises."""
     log_path = home / "log"
-    with log_path.open("wb") as log:
+    with log_path.open("ab") as log:
         process = subprocess.Popen(
             command, cwd=home, stdin=subprocess.DEVNULL, stdout=log, stderr=log
         )
@@ -101,55 +122,30 @@ def environment(home: Path) -> dict[str, str]:
 
 
 @contextmanager
-def scree(binary: Path, home: Path, drive_size: str, nodes: int = 1) -> Iterator[Server]:
-    """`scree dev`: six drives in all, 4+2. Requests go to the first node."""
+def scree(
+    binary: Path, home: Path, drive_size: str, nodes: int = 1, host: str = HOST, settings: str = ""
+) -> Iterator[Server]:
+    """`scree dev`: six drives in all, 4+2. Requests go to the first node.
+
+    A single node can be started again on another address, or with more lines of configuration.
+    """
     port, admin, *_ = free_ports(10 * nodes)
     command = [str(binary), "dev", "--dir=data", f"--port={port}", f"--drive-size={drive_size}"]
     command += [f"--nodes={nodes}", f"--drives={6 // nodes}"]
-    with running(command, home, lambda: fetch(f"http://{HOST}:{admin}/readyz")):
-        pid = int((home / "data/node0/pid").read_text())
+
+    def probe() -> None:
+        fetch(f"http://{HOST}:{admin}/readyz")
+
+    with ExitStack() as stack:
+        stack.enter_context(running(command, home, probe))
         env = environment(home)
-        signer = Signer(f"{HOST}:{port}", env["AWS_ACCESS_KEY_ID"], env["AWS_SECRET_ACCESS_KEY"])
-        server = Server(pid, signer)
-        server.request("PUT", f"/{BUCKET}")
-        yield server
-
-
-@contextmanager
-def seaweedfs(binary: Path, home: Path) -> Iterator[Server]:
-    """SeaweedFS in one process: one copy, fsync on, telemetry off."""
-    ports = free_ports(8)
-    signer = Signer(f"{HOST}:{ports[0]}", "bench", "bench-secret")
-    credentials = [{"accessKey": signer.access_key, "secretKey": signer.secret_key}]
-    identity = {"name": "bench", "credentials": credentials, "actions": ["Admin"]}
-    (home / "identities.json").write_text(json.dumps({"identities": [identity]}))
-    flags: dict[str, object] = {
-        "dir": home,
-        "ip": HOST,
-        "ip.bind": HOST,
-        "master.telemetry": "false",
-        "master.volumeSizeLimitMB": 2000,
-        "volume.max": 40,
-        "s3": "true",
-        "s3.config": "identities.json",
-        "s3.port.iceberg": 0,
-        "s3.port.lance": 0,
-    }
-    for index, service in enumerate(["s3", "master", "volume", "filer"]):
-        flags[f"{service}.port"] = ports[index]
-        flags[f"{service}.port.grpc"] = ports[4 + index]
-    command = [str(binary), "server", *(f"-{name}={value}" for name, value in flags.items())]
-    with running(command, home, lambda: fetch(f"http://{signer.host}/healthz")) as pid:
-        server = Server(pid, signer)
-        server.request("PUT", f"/{BUCKET}")
-        configured = subprocess.run(
-            [binary, "shell", f"-master={HOST}:{ports[1]}.{ports[5]}"],
-            input=f"fs.configure -fsync=true -locationPrefix=/buckets/{BUCKET}/ -apply\n",
-            cwd=home,
-            capture_output=True,
-            text=True,
-            timeout=START_SECONDS,
-        )
-        if '"fsync":true' not in "".join(configured.stdout.split()):
-            raise RuntimeError(f"cannot turn fsync on:\n{configured.stdout}{configured.stderr}")
+        if host != HOST or settings:
+            stack.close()
+            config = home / "data/node0/scree.yaml"
+            text = config.read_text().replace(f"{HOST}:{port}", f"{host}:{port}")
+            config.write_text(f"{text}{settings}\n")
+            stack.enter_context(running([binary, "serve", f"--config={config}"], home, probe))
+        pid = int((home / "data/node0/pid").read_text())
+        server = Server((pid,), port, env["AWS_ACCESS_KEY_ID"], env["AWS_SECRET_ACCESS_KEY"])
+        server.make_bucket()
         yield server

@@ -1,4 +1,4 @@
-"""Presigned requests, so that the load generator spends no time on signatures."""
+"""Presigned requests, for setting servers up."""
 
 import hashlib
 import hmac

@@ -3,23 +3,19 @@
 Both are under load at the same time, so that the machine's drift cancels out.
 """
 
-import argparse
 import json
-import os
-import statistics
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
-import s3
 import servers
-from cluster import scratch
-from servers import BUCKET, Server
-from sigv4 import Signer
+from figures import print_table, spread
+from load import LARGE, SMALL, Generator, Workload
+from servers import Server, scratch
 
-OBJECTS = {"4 KiB": 4000, "4 MiB": 64}
-SECONDS = 2
+# Few, so that both loads are done writing them at about the same time.
+WORKLOADS = [SMALL, replace(LARGE, objects=32)]
 GUARDED = "guarded"
 
 
@@ -27,7 +23,10 @@ def guest(server: Server, binary: Path, home: Path) -> Server:
     """A second user, whom a policy with conditions lets into another bucket."""
     command = [str(binary), "user", "create", "guest", "--json"]
     key = json.loads(subprocess.check_output(command, env=servers.environment(home)))
-    everything = {"Action": "s3:*Object", "Resource": f"arn:aws:s3:::{GUARDED}/*"}
+    everything = {
+        "Action": "s3:*",
+        "Resource": [f"arn:aws:s3:::{GUARDED}{it}" for it in ("", "/*")],
+    }
     outside = {"NotIpAddress": {"aws:SourceIp": "127.0.0.0/8"}}
     statements = [
         {"Effect": "Allow", "Principal": {"AWS": "guest"}, **everything},
@@ -35,69 +34,43 @@ def guest(server: Server, binary: Path, home: Path) -> Server:
     ]
     server.request("PUT", f"/{GUARDED}")
     server.request("PUT", f"/{GUARDED}", json.dumps({"Statement": statements}).encode(), policy="")
-    return replace(server, signer=Signer(server.signer.host, key["access_key"], key["secret_key"]))
+    return Server(server.pids, server.port, key["access_key"], key["secret_key"], GUARDED)
 
 
-@dataclass(frozen=True)
-class Contender:
-    server: Server
-    bucket: str
-    home: Path
-
-    def paths(self, workload: s3.Workload) -> list[str]:
-        return [f"/{self.bucket}/{workload.size}/{n}" for n in range(OBJECTS[workload.name])]
-
-    def fill(self, workload: s3.Workload) -> None:
-        body = os.urandom(workload.size)
-        (self.home / "body").write_bytes(body)
-        for path in self.paths(workload):
-            self.server.request("PUT", path, body)
-
-    def run(self, workload: s3.Workload, method: str) -> tuple[float, float]:
-        """The rate, and the server's processor time for each request."""
-        before = self.server.processor_ticks()
-        result = s3.run_wrk(self.server, workload, method, self.paths(workload), self.home, SECONDS)
-        return result.rate, (self.server.processor_ticks() - before) / result.requests
-
-
-def compare(pair: list[Contender], workload: s3.Workload, method: str, rounds: int) -> str:
+def compare(
+    generator: Generator, pair: list[Server], workload: Workload, mix: str, rounds: int
+) -> list[str]:
     """The second to the first."""
     rates, costs = [], []
     with ThreadPoolExecutor(2) as pool:
         for _ in range(rounds):
-            first, second = pool.map(lambda contender: contender.run(workload, method), pair)
-            rates.append(second[0] / first[0])
-            costs.append(second[1] / first[1])
-    spreads = [
-        "{1:.2f} (quartiles {0:.2f} and {2:.2f})".format(*statistics.quantiles(ratios))
-        for ratios in (rates, costs)
-    ]
-    return f"rate {spreads[0]}, processor time per request {spreads[1]}"
+            runs = pool.map(lambda it: generator.run(it, workload, f"--mix={mix}").values(), pair)
+            (first,), (second,) = runs
+            rates.append(second.per_second / first.per_second)
+            costs.append(second.processor_us_per_request / first.processor_us_per_request)
+    return [spread(rates), spread(costs)]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scree", type=Path, required=True, help="the scree binary")
-    parser.add_argument("--other", type=Path, required=True, help="the one to compare it with")
-    parser.add_argument("--rounds", type=int, default=11, help="per workload (default: 11)")
-    parser.add_argument("--dir", default="/var/tmp", help="needs 12 GiB (default: /var/tmp)")
+    parser = servers.arguments(__doc__, 18)
+    parser.add_argument("--other", type=servers.resolved, required=True, help="another build")
+    parser.add_argument("--policy", action="store_true", help="load this one through a policy")
+    parser.set_defaults(rounds=7)
     args = parser.parse_args()
-    binary = args.scree.resolve()
+    generator = Generator(args.scree, args.seconds, "3GiB")
     with (
         scratch(args.dir) as home,
         scratch(args.dir) as other_home,
-        servers.scree(binary, home, "1GiB") as server,
-        servers.scree(args.other.resolve(), other_home, "1GiB") as other,
+        servers.scree(args.scree, home, "1536MiB") as server,
+        servers.scree(args.other, other_home, "1536MiB") as other,
     ):
-        base, this = Contender(other, BUCKET, other_home), Contender(server, BUCKET, home)
-        guarded = Contender(guest(server, binary, home), GUARDED, home)
-        for workload in s3.WORKLOADS:
-            for contender in (base, this, guarded):
-                contender.fill(workload)
-            for method in ("GET", "PUT"):
-                for name, contender in (("owner", this), ("by policy", guarded)):
-                    summary = compare([base, contender], workload, method, args.rounds)
-                    print(f"{method} {workload.name}, {name}: {summary}", flush=True)
+        pair = [other, guest(server, args.scree, home) if args.policy else server]
+        rows = [
+            [f"{mix} {workload.name}", *compare(generator, pair, workload, mix, args.rounds)]
+            for workload in WORKLOADS
+            for mix in ("GET", "PUT")
+        ]
+    print_table(["this build, to the other", "rate", "processor time per request"], rows)
 
 
 if __name__ == "__main__":

@@ -54,6 +54,7 @@ impl Node {
         let credentials = Credentials {
             access_key: node.variable("AWS_ACCESS_KEY_ID")?,
             secret_key: node.variable("AWS_SECRET_ACCESS_KEY")?,
+            session_token: None,
             region: node.variable("AWS_REGION")?,
         };
         Ok((node, Client::create_bucket(address(port), credentials, setup.threads.get())?))

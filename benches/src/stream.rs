@@ -85,7 +85,8 @@ fn write_stores(files: &Files, values: u64, depth: usize) -> Result<f64> {
             drop(report.send(span.await));
         }
     };
-    Cores::start(CoreOptions { cpus, pool_bytes: POOL_BYTES }, main)?.join();
+    Cores::start(CoreOptions { cpus, pool_bytes: POOL_BYTES, polling: Default::default() }, main)?
+        .join();
     let spans = reports.try_iter().collect::<Result<Vec<_>>>()?;
     let whole = spans.into_iter().reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
     let (began, ended) = whole.context("no core ran")?;

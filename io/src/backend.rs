@@ -9,7 +9,7 @@ use std::time::{Instant, SystemTime};
 use futures_util::future::LocalBoxFuture;
 
 use crate::bell::Watches;
-use crate::time::Timers;
+use crate::timers::Timers;
 use crate::{Buf, Class, Listener, Pending, Stream};
 
 pub(crate) trait Backend {
@@ -20,6 +20,9 @@ pub(crate) trait Backend {
     fn timers(&self) -> &Timers;
     fn watches(&self) -> &Watches;
 
+    fn lull(&self) -> LocalBoxFuture<'_, ()> {
+        Box::pin(crate::yield_now())
+    }
     fn pooled(&self, _len: usize) -> Option<Buf> {
         None
     }

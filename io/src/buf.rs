@@ -23,6 +23,8 @@ enum Home {
     Heap(Layout),
     #[cfg_attr(not(feature = "uring"), expect(unused, reason = "only real cores have pools"))]
     Pool(Arc<dyn Lender>),
+    /// A part of this buffer, whose own bytes nobody touches any more.
+    Within(Arc<Buf>),
 }
 
 pub(crate) trait Lender: Send + Sync {
@@ -47,7 +49,7 @@ impl Buf {
         Self::heap(len, 1)
     }
 
-    fn heap(len: usize, align: usize) -> Self {
+    pub(crate) fn heap(len: usize, align: usize) -> Self {
         let layout = Layout::from_size_align(len.max(1), align).expect("a buffer fits in memory");
         // SAFETY: the layout's size is not zero.
         let start = NonNull::new(unsafe { alloc::alloc_zeroed(layout) });
@@ -65,6 +67,36 @@ impl Buf {
 
     pub fn truncate(&mut self, len: usize) {
         self.len = self.len.min(len);
+    }
+
+    /// Shares the first `len` bytes, and leaves the rest of the buffer to be filled.
+    pub fn share_front(&mut self, len: usize) -> Bytes {
+        assert!(len <= self.len);
+        let origin = match &self.home {
+            Home::Within(origin) => origin.clone(),
+            _ => {
+                // SAFETY: the value is moved out, and replaced below without being dropped.
+                // Only the allocation lies between, whose failure aborts.
+                let origin = Arc::new(unsafe { std::ptr::read(self) });
+                std::mem::forget(std::mem::replace(&mut self.home, Home::Within(origin.clone())));
+                origin
+            }
+        };
+        let front = Self { start: self.start, len, home: Home::Within(origin) };
+        // SAFETY: at most one past the end of the buffer.
+        (self.start, self.len) = (unsafe { self.start.add(len) }, self.len - len);
+        Bytes::from_owner(front)
+    }
+
+    /// What [`Self::share_front`] has shared, and then the rest.
+    pub fn whole(&self) -> &[u8] {
+        let Home::Within(origin) = &self.home else { return self };
+        // SAFETY: the shared fronts lie end to end from the origin's start to this part's, and are
+        // only ever read; this part is borrowed.
+        unsafe {
+            let shared = self.start.offset_from_unsigned(origin.start);
+            std::slice::from_raw_parts(origin.start.as_ptr(), shared + self.len)
+        }
     }
 
     /// Shares the buffer without copying it. It is freed when the last slice is dropped.
@@ -101,6 +133,29 @@ impl Drop for Buf {
             // SAFETY: allocated in `heap` with this layout.
             Home::Heap(layout) => unsafe { alloc::dealloc(self.start.as_ptr(), *layout) },
             Home::Pool(lender) => lender.take_back(self.start),
+            Home::Within(_) => {}
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn shared_fronts_outlive_the_buffer_and_make_up_the_whole() {
+        let mut buf = Buf::unpooled(8);
+        buf[..3].copy_from_slice(b"abc");
+        let first = buf.share_front(3);
+        buf.copy_from_slice(b"defgh");
+        let second = buf.share_front(2);
+        buf.truncate(1);
+        assert_eq!((&buf[..], buf.whole()), (&b"f"[..], &b"abcdef"[..]));
+        let Home::Within(origin) = &buf.home else { panic!("it has been shared") };
+        let origin = Arc::downgrade(origin);
+        drop(buf);
+        assert_eq!([&first[..], &second[..]].concat(), b"abcde");
+        drop((first, second));
+        assert!(origin.upgrade().is_none());
     }
 }

@@ -23,6 +23,10 @@ pub trait Device {
     /// cut may leave any mixture of old, new and garbled bytes in the sectors written.
     fn write(&self, offset: u64, data: Bytes) -> Pending<()>;
 
+    /// A write that is durable when it completes, which says nothing of any other. On a block
+    /// device it spares a second operation, and with NVMe the flush of the whole cache.
+    fn write_through(&self, offset: u64, data: Bytes) -> Pending<()>;
+
     /// Makes durable the writes that completed before this call.
     fn flush(&self) -> Pending<()>;
 

@@ -15,6 +15,7 @@ pub mod sim;
 mod socket;
 mod task;
 mod time;
+mod timers;
 
 pub use backend::random;
 pub use bell::Flag;
@@ -23,5 +24,5 @@ pub use device::{Device, DriveSource, OpenError, Pending};
 pub use mailbox::Mailbox;
 pub use meter::{Meter, Timings};
 pub use socket::{Listener, Stream};
-pub use task::{Class, Task, spawn, yield_now};
+pub use task::{Class, Task, lull, spawn, yield_now};
 pub use time::{TimedOut, now, sleep, timeout, wall_clock};

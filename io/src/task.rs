@@ -58,3 +58,8 @@ pub async fn yield_now() {
     })
     .await;
 }
+
+/// Waits until the foreground has nothing else to do, which on a busy core may be never.
+pub async fn lull() {
+    current().lull().await;
+}

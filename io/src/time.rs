@@ -1,11 +1,10 @@
 //! Clocks and timers.
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::future::poll_fn;
+use std::ops::Range;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant, SystemTime};
 
 use crate::backend::{Backend, current};
@@ -24,8 +23,8 @@ pub fn wall_clock() -> SystemTime {
 pub fn sleep(duration: Duration) -> impl Future<Output = ()> + Unpin {
     const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
     let backend = current();
-    let due = backend.now() + duration.min(LONGEST);
-    Sleep { backend, due, id: None }
+    let began = backend.now();
+    Sleep { backend, span: began..began + duration.min(LONGEST), key: None }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -48,8 +47,8 @@ pub async fn timeout<T>(limit: Duration, future: impl Future<Output = T>) -> Res
 
 struct Sleep {
     backend: Rc<dyn Backend>,
-    due: Instant,
-    id: Option<u64>,
+    span: Range<Instant>,
+    key: Option<usize>,
 }
 
 impl Future for Sleep {
@@ -57,49 +56,20 @@ impl Future for Sleep {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let timers = self.backend.timers();
-        let Some(id) = self.id else {
-            let id = timers.last_id.get() + 1;
-            timers.last_id.set(id);
-            timers.waiting.borrow_mut().insert((self.due, id), cx.waker().clone());
-
-            self.id = Some(id);
-            return Poll::Pending;
-        };
-        match timers.waiting.borrow_mut().get_mut(&(self.due, id)) {
-            Some(waker) => {
-                waker.clone_from(cx.waker());
+        match self.key {
+            Some(key) => timers.poll(key, cx.waker()),
+            None => {
+                self.key = Some(timers.add(&self.span, cx.waker().clone()));
                 Poll::Pending
             }
-            None => Poll::Ready(()),
         }
     }
 }
 
 impl Drop for Sleep {
     fn drop(&mut self) {
-        if let Some(id) = self.id {
-            let waker = self.backend.timers().waiting.borrow_mut().remove(&(self.due, id));
-            drop(waker);
-        }
-    }
-}
-
-#[derive(Default)]
-pub(crate) struct Timers {
-    waiting: RefCell<BTreeMap<(Instant, u64), Waker>>,
-    last_id: Cell<u64>,
-}
-
-impl Timers {
-    pub fn next_due(&self) -> Option<Instant> {
-        self.waiting.borrow().first_key_value().map(|((due, _), _)| *due)
-    }
-
-    /// Wakes the timers that are due.
-    pub fn fire(&self, now: Instant) {
-        while self.next_due().is_some_and(|due| due <= now) {
-            let first = self.waiting.borrow_mut().pop_first();
-            first.expect("a timer is due").1.wake();
+        if let Some(key) = self.key {
+            self.backend.timers().remove(key);
         }
     }
 }

@@ -15,7 +15,9 @@ fn on_cores<F: Future<Output = ()> + 'static>(
     main: impl Fn(usize) -> F + Send + Sync + 'static,
 ) {
     let cpus = cpus().into_iter().cycle().take(count).collect();
-    Cores::start(CoreOptions { cpus, pool_bytes: 4 << 20 }, main).unwrap().join();
+    Cores::start(CoreOptions { cpus, pool_bytes: 4 << 20, polling: Default::default() }, main)
+        .unwrap()
+        .join();
 }
 
 fn pattern(len: usize) -> Bytes {
@@ -43,6 +45,8 @@ fn a_drive_file_is_locked_written_and_never_created() {
                 device.flush().await.unwrap();
                 assert_eq!(device.read(SECTOR as u64, len).await.unwrap(), pattern(len));
             }
+            device.write_through(8 << 20, pattern(SECTOR)).await.unwrap();
+            assert_eq!(device.read(8 << 20, SECTOR).await.unwrap(), pattern(SECTOR));
             assert!(device.read(device.size(), SECTOR).await.is_err());
             assert!(device.is_attached());
             std::fs::remove_file(&path).unwrap();

@@ -55,6 +55,23 @@ fn a_power_cut_keeps_flushed_writes_and_loses_keeps_or_tears_the_rest() {
 }
 
 #[test]
+fn a_write_through_is_durable_and_makes_no_other_write_so() {
+    let other_was_kept = |seed| {
+        sim::run(seed, async {
+            let drive = SimDrive::new("d", 2 * SECTOR);
+            let device = drive.open().unwrap();
+            device.write(0, sector(1)).await.unwrap();
+            device.write_through(SECTOR as u64, sector(2)).await.unwrap();
+            drive.power_cut();
+            let all = drive.contents(0..2 * SECTOR as u64);
+            assert_eq!(all[SECTOR..], sector(2));
+            all[..SECTOR] == sector(1)
+        })
+    };
+    assert!(!(0..50).all(other_was_kept));
+}
+
+#[test]
 fn injected_faults_strike() {
     sim::run(0, async {
         let drive = SimDrive::new("d", 256 * SECTOR);

@@ -15,6 +15,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use scree_cluster::Schedule;
+use scree_io::real::Polling;
 use tracing::level_filters::LevelFilter;
 use uuid::Uuid;
 
@@ -46,6 +47,7 @@ const KEYS: &[&str] = &[
     "lifecycle_day",
     "cores",
     "cpus",
+    "polling",
     "log_level",
     "buffer_memory",
     "request_memory",
@@ -91,6 +93,7 @@ pub struct Config {
     pub cores: Option<usize>,
     /// The processors to choose them from.
     pub cpus: Option<Vec<usize>>,
+    pub polling: Polling,
     pub log_level: LevelFilter,
     /// Bytes per core, as is the next.
     pub buffer_memory: usize,
@@ -166,6 +169,7 @@ impl Config {
             region: table.optional("region", values::name)?.unwrap_or_else(|| REGION.into()),
             cores: table.optional("cores", values::count)?,
             cpus: table.optional("cpus", values::cpus)?,
+            polling: table.optional("polling", values::polling)?.unwrap_or_default(),
             log_level: table.optional("log_level", values::log_level)?.unwrap_or(LevelFilter::INFO),
             buffer_memory: table
                 .optional("buffer_memory", |value| values::size(value, 16 * MIB..=1024 * MIB))?

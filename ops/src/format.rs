@@ -50,8 +50,8 @@ pub fn on_a_core<T: Send + 'static>(
 ) -> Result<T> {
     let (report, outcome) = mpsc::channel();
     let job = Arc::new(Mutex::new(Some((work, report))));
-    let options =
-        CoreOptions { cpus: cpus().into_iter().take(1).collect(), pool_bytes: POOL_BYTES };
+    let cpus = cpus().into_iter().take(1).collect();
+    let options = CoreOptions { cpus, pool_bytes: POOL_BYTES, polling: Default::default() };
     Cores::start(options, move |_| {
         let job = job.lock().ok().and_then(|mut job| job.take());
         async move {

@@ -4,6 +4,7 @@
 
 mod admin;
 mod audit;
+mod bench;
 mod bucket;
 mod config;
 mod dev;
@@ -27,11 +28,13 @@ mod node;
 mod object;
 mod placement;
 mod plan;
+mod polling;
 mod pool;
 mod ports;
 mod progress;
 mod remote;
 mod report;
+mod s3;
 mod scrub;
 mod serve;
 mod service;
@@ -60,6 +63,7 @@ enum Command {
     Status(status::Args),
     Top(top::Args),
     Doctor(doctor::Args),
+    Bench(bench::Args),
     Object(object::Args),
     Scrub(scrub::Args),
     Drive(drive::Args),
@@ -90,6 +94,7 @@ fn main() -> ExitCode {
         Command::Status(args) => status::run(&args),
         Command::Top(args) => top::run(&args),
         Command::Doctor(args) => doctor::run(&args),
+        Command::Bench(args) => bench::run(args),
         Command::Object(args) => object::run(args),
         Command::Scrub(args) => scrub::run(&args),
         Command::Drive(args) => drive::run(args),

@@ -1,6 +1,6 @@
 //! The steps from a machine's drives to a new node's configuration.
 
-mod contents;
+pub mod contents;
 
 use std::fs;
 use std::io::{self, Write};

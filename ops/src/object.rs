@@ -1,14 +1,10 @@
 //! `scree object`
 
-mod client;
 mod download;
 mod listing;
-mod sign;
-mod trust;
 mod upload;
 
 use std::path::PathBuf;
-use std::str::FromStr;
 
 use anyhow::{Result, anyhow, ensure};
 use bytesize::ByteSize;
@@ -18,13 +14,13 @@ use serde::Serialize;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::control_runtime;
-use crate::report::{Format, plain};
-use client::{Call, Client};
+use crate::report::Format;
+use crate::s3::{self, Call, Client, Name};
 
 /// Store, fetch, list and delete S3 objects
 ///
-/// It uses AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_REGION and
-/// AWS_CA_BUNDLE. Without the first, it uses this machine's node and its configuration.
+/// It uses AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_SESSION_TOKEN,
+/// AWS_REGION and AWS_CA_BUNDLE. Without the first, it uses this machine's node and its configuration.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  scree object put notes.txt demo/notes.txt")]
 pub struct Args {
@@ -71,42 +67,6 @@ enum Action {
     },
 }
 
-#[derive(Clone, Default, Serialize)]
-struct Name {
-    bucket: String,
-    key: String,
-}
-
-impl FromStr for Name {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let text = text.strip_prefix("s3://").unwrap_or(text);
-        match text.split_once('/').unwrap_or((text, "")) {
-            ("" | "." | "..", _) => Err("begin with a bucket's name, as in demo/notes.txt"),
-            (bucket, key) => Ok(Self { bucket: bucket.into(), key: key.into() }),
-        }
-    }
-}
-
-impl std::fmt::Display for Name {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}/{}", plain(&self.bucket), plain(&self.key))
-    }
-}
-
-impl Name {
-    fn of_bucket(&self) -> Self {
-        Self { bucket: self.bucket.clone(), key: String::new() }
-    }
-
-    /// Without a key, a request would act on the bucket.
-    fn of_object(&self) -> Result<&Self> {
-        ensure!(!self.key.is_empty(), "name an object, as in {self}notes.txt");
-        Ok(self)
-    }
-}
-
 #[derive(Serialize)]
 struct Stored {
     #[serde(flatten)]
@@ -141,7 +101,7 @@ async fn perform(action: Action) -> Result<()> {
         Action::Rm { object } => {
             // S3 deletes a misspelt key without a word. Other refusals are the deletion's to give.
             let head = client.send(&Call::new(Method::HEAD, object.of_object()?)).await;
-            ensure!(!head.is_err_and(|it| client::is(&it, "NotFound")), "{object} does not exist");
+            ensure!(!head.is_err_and(|it| s3::is(&it, "NotFound")), "{object} does not exist");
             client.send(&Call::new(Method::DELETE, &object)).await?;
             crate::say(format_args!("Deleted {object}."));
             Ok(())

@@ -30,7 +30,7 @@ use crate::placement::{Placement, cpu_list};
 use crate::ports::Ports;
 use crate::service::ConfigFile;
 use crate::tls::Certificate;
-use crate::{control_runtime, files, format, logging, memory, say};
+use crate::{control_runtime, files, format, logging, memory, polling, say};
 pub use reload::Live;
 pub use vitals::Vitals;
 
@@ -166,8 +166,13 @@ async fn control(
     tokio::spawn(admin.clone().serve(tokio::net::TcpListener::from_std(ports.admin)?));
 
     drop(ports.for_cores);
+    polling::note_unfit(config.polling, &config.drives);
     let for_cores = shared.clone();
-    let options = CoreOptions { cpus: placement.cpus, pool_bytes: config.buffer_memory };
+    let options = CoreOptions {
+        cpus: placement.cpus,
+        pool_bytes: config.buffer_memory,
+        polling: config.polling,
+    };
     let cores = Cores::start(options, move |index| for_cores.clone().run_core(index))?;
 
     let reloads = async {
@@ -214,6 +219,7 @@ fn s3_settings(
         tls: certificate.map(Certificate::server_config).transpose()?,
         audit_log: audit.map(|log| log.lines.clone()),
         lifecycle_day: config.lifecycle_day,
+        hash_queue: Default::default(),
         limits: live.limits.subscribe(),
     })
 }
@@ -373,7 +379,7 @@ impl Countdown {
 }
 
 /// The usual soft limit, 1024, exists for programs that use `select`.
-fn raise_open_file_limit() {
+pub fn raise_open_file_limit() {
     let maximum = getrlimit(Resource::Nofile).maximum;
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
         warn!(

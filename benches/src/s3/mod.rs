@@ -1,8 +1,7 @@
-//! An S3 load generator that leaves most of the processor to the server.
+//! Loads that a benchmark can pause, watch and steer request by request.
 
 mod connection;
 mod request;
-mod sign;
 
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -11,12 +10,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use futures_util::future::try_join_all;
+pub use scree_s3_wire::Credentials;
+use scree_s3_wire::Endpoint;
 
 use crate::waiting;
 use connection::Connection;
 pub use request::{Request, Response};
-pub use sign::Credentials;
-use sign::Signer;
 
 const BUCKET: &str = "bench";
 const PAUSE_POLL: Duration = Duration::from_millis(50);
@@ -24,8 +23,7 @@ const KEYS_PER_DELETE: usize = 1000;
 const DELETE_CONNECTIONS: usize = 8;
 
 pub struct Client {
-    address: SocketAddr,
-    credentials: Credentials,
+    endpoint: Endpoint,
     threads: usize,
 }
 
@@ -87,13 +85,12 @@ impl Client {
         credentials: Credentials,
         threads: usize,
     ) -> Result<Self> {
-        let client = Self { address, credentials, threads };
+        let (authority, host, port) =
+            (address.to_string(), address.ip().to_string(), address.port());
+        let client =
+            Self { endpoint: Endpoint { authority, host, port, tls: None, credentials }, threads };
         client.in_turn([Request::put(String::new(), &[])], |_, _| Ok(()))?;
         Ok(client)
-    }
-
-    fn signer(&self) -> Signer {
-        Signer::new(&self.credentials, &self.address.to_string())
     }
 
     /// Sends the requests on one connection, and shows each answer with the time it took.

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use glommio::{LocalExecutor, LocalExecutorBuilder, Placement, PoolPlacement};
 
+use super::polling::{Polling, Urings};
 use super::pool::{Arena, Pool};
 use super::reactor::Core;
 use super::ring::Ring;
@@ -40,6 +41,7 @@ pub struct CoreOptions {
     pub cpus: Vec<usize>,
     /// The size of each core's pool of registered buffers.
     pub pool_bytes: usize,
+    pub polling: Polling,
 }
 
 pub struct Cores(Vec<JoinHandle<()>>);
@@ -60,18 +62,18 @@ impl Cores {
         })?;
         let (arena, main) = (Arc::new(arena), Arc::new(main));
 
-        let (mut threads, mut starters) = (Vec::new(), Vec::new());
+        let (mut threads, mut starters, mut polling) = (Vec::new(), Vec::new(), options.polling);
         for (index, &cpu) in options.cpus.iter().enumerate() {
             let (report, reported) = mpsc::channel();
             let (starter, started) = mpsc::channel();
             let (arena, main) = (arena.clone(), main.clone());
-            let run = move || match prepare(cpu) {
+            let run = move || match prepare(cpu, &mut polling) {
                 Err(error) => drop(report.send(Err(error))),
-                Ok((executor, uring)) => {
-                    drop(report.send(Ok(())));
+                Ok((executor, urings)) => {
+                    drop(report.send(Ok(polling)));
                     // Buffers are registered only once every ring has had its locked memory.
                     if started.recv().is_ok() {
-                        run_core(executor, uring, &arena, index, || main(index));
+                        run_core(executor, urings, &arena, index, || main(index));
                     }
                 }
             };
@@ -84,7 +86,8 @@ impl Cores {
             };
             let builder = thread::Builder::new().name(format!("core-{index}"));
             threads.push(builder.spawn(run).map_err(|error| no_thread(&error))?);
-            reported.recv().map_err(|error| no_thread(&error))??;
+            // What one core was refused, the next does not ask for.
+            polling = reported.recv().map_err(|error| no_thread(&error))??;
             starters.push(starter);
         }
         for starter in starters {
@@ -103,7 +106,9 @@ impl Cores {
     }
 }
 
-fn prepare(cpu: usize) -> Result<(LocalExecutor, io_uring::IoUring), StartError> {
+fn prepare(cpu: usize, polling: &mut Polling) -> Result<(LocalExecutor, Urings), StartError> {
+    // Before this thread is pinned, so that a kernel thread does not take after it.
+    let urings = polling.open().map_err(|error| StartError::ring(&error))?;
     let executor = LocalExecutorBuilder::new(Placement::Fixed(cpu))
         .io_memory(0)
         .preempt_timer(NEVER)
@@ -117,17 +122,19 @@ fn prepare(cpu: usize) -> Result<(LocalExecutor, io_uring::IoUring), StartError>
                  locked-memory limit (memlock, `ulimit -l`)",
             )
         })?;
-    Ok((executor, Ring::open().map_err(|error| StartError::ring(&error))?))
+    Ok((executor, urings))
 }
 
 fn run_core<Fut: Future<Output = ()> + 'static>(
     executor: LocalExecutor,
-    uring: io_uring::IoUring,
+    urings: Urings,
     arena: &Arc<Arena>,
     index: usize,
     main: impl FnOnce() -> Fut,
 ) {
-    let (ring, registered) = Ring::new(uring, arena);
+    let (ring, registered) = Ring::new(urings.main, arena);
+    let (polled, also) = urings.polled.map(|uring| Ring::new(uring, arena)).unzip();
+    let registered = registered.and(also.unwrap_or(Ok(())));
     if index == 0 {
         BUFFERS_REGISTERED.store(registered.is_ok(), Relaxed);
     }
@@ -138,7 +145,8 @@ fn run_core<Fut: Future<Output = ()> + 'static>(
         );
     }
     executor.run(async {
-        let core = Rc::new(Core::new(ring, Pool::new(arena, index)).expect("an eventfd per core"));
+        let core = Core::new(ring, polled, Pool::new(arena, index));
+        let core = Rc::new(core.expect("an eventfd per core"));
         let _entered = backend::enter(core.clone());
         core.run(main()).await;
     });

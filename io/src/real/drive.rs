@@ -13,7 +13,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use io_uring::{opcode, types};
 
-use super::reactor::current_ring;
+use super::reactor::current_rings;
 use super::ring::Ring;
 use crate::{Buf, Device, DriveSource, Meter, OpenError, Pending, SECTOR, Timings};
 
@@ -54,6 +54,13 @@ impl DrivePath {
             device.pop();
         }
         Some(device)
+    }
+
+    /// Whether it is a block device whose driver keeps queues that raise no interrupt.
+    pub fn can_be_polled(&self) -> bool {
+        let setting = || std::fs::read(self.in_sysfs()?.join("queue/io_poll")).ok();
+        std::fs::metadata(&self.path).is_ok_and(|status| status.file_type().is_block_device())
+            && setting().is_some_and(|setting| setting.starts_with(b"1"))
     }
 }
 
@@ -101,12 +108,15 @@ impl DriveSource for DrivePath {
             let reason = format!("its {read_alignment}-byte blocks are larger than {SECTOR} bytes");
             return Err(OpenError::Unsuitable(reason));
         }
+        let (main_ring, polled) = current_rings();
         Ok(Rc::new(Drive {
-            ring: current_ring(),
+            ring: polled.filter(|_| self.can_be_polled()).unwrap_or_else(|| main_ring.clone()),
+            main_ring,
             file: Rc::new(file),
             meter: Rc::new(self.meter.clone()),
             size,
             read_alignment,
+            is_block_device: kind.is_block_device(),
             discards: Rc::new(Cell::new(kind.is_block_device())),
         }))
     }
@@ -145,14 +155,18 @@ fn direct_alignment(file: &File) -> usize {
     }
 }
 
+#[derive(Clone)]
 struct Drive {
+    /// For reads and writes.
     ring: Rc<Ring>,
+    main_ring: Rc<Ring>,
     file: Rc<File>,
     /// In an `Rc`, which an operation clones without a locked instruction.
     #[allow(clippy::redundant_allocation)]
     meter: Rc<Arc<Meter>>,
     size: u64,
     read_alignment: usize,
+    is_block_device: bool,
     /// Never for a file, which would lose the space that was allocated for it.
     discards: Rc<Cell<bool>>,
 }
@@ -168,6 +182,28 @@ impl Drive {
             let outcome = operation.await;
             kind(&meter).record(began.elapsed(), outcome.is_err());
             outcome
+        })
+    }
+
+    fn write_with(&self, flags: i32, offset: u64, data: Bytes) -> Pending<()> {
+        let (ring, file) = (self.ring.clone(), self.file.clone());
+        self.metered(|meter| &meter.writes, async move {
+            let mut done = 0;
+            while done < data.len() {
+                let (fd, rest) = (types::Fd(file.as_raw_fd()), &data[done..]);
+                let (at, from, count) = (offset + done as u64, rest.as_ptr(), rest.len() as u32);
+                let entry = match ring.fixed_index(rest) {
+                    Some(index) => opcode::WriteFixed::new(fd, from, count, index)
+                        .offset(at)
+                        .rw_flags(flags)
+                        .build(),
+                    None => opcode::Write::new(fd, from, count).offset(at).rw_flags(flags).build(),
+                };
+                // SAFETY: the operation owns the file and the bytes.
+                let (_, result) = unsafe { ring.start(entry, (file.clone(), data.clone())) }.await;
+                done += progress(result?, io::ErrorKind::WriteZero)?;
+            }
+            Ok(())
         })
     }
 }
@@ -204,23 +240,18 @@ impl Device for Drive {
     }
 
     fn write(&self, offset: u64, data: Bytes) -> Pending<()> {
-        let (ring, file) = (self.ring.clone(), self.file.clone());
-        self.metered(|meter| &meter.writes, async move {
-            let mut done = 0;
-            while done < data.len() {
-                let (fd, rest) = (types::Fd(file.as_raw_fd()), &data[done..]);
-                let (at, from, count) = (offset + done as u64, rest.as_ptr(), rest.len() as u32);
-                let entry = match ring.fixed_index(rest) {
-                    Some(index) => {
-                        opcode::WriteFixed::new(fd, from, count, index).offset(at).build()
-                    }
-                    None => opcode::Write::new(fd, from, count).offset(at).build(),
-                };
-                // SAFETY: the operation owns the file and the bytes.
-                let (_, result) = unsafe { ring.start(entry, (file.clone(), data.clone())) }.await;
-                done += progress(result?, io::ErrorKind::WriteZero)?;
-            }
-            Ok(())
+        self.write_with(0, offset, data)
+    }
+
+    fn write_through(&self, offset: u64, data: Bytes) -> Pending<()> {
+        if self.is_block_device {
+            return self.write_with(libc::RWF_DSYNC, offset, data);
+        }
+        // On a file, kernels around 6.15 ignore that flag for space that has only been allocated.
+        let drive = self.clone();
+        Box::pin(async move {
+            drive.write(offset, data).await?;
+            drive.flush().await
         })
     }
 
@@ -228,7 +259,7 @@ impl Device for Drive {
         let fd = types::Fd(self.file.as_raw_fd());
         let entry = opcode::Fsync::new(fd).flags(types::FsyncFlags::DATASYNC).build();
         // SAFETY: the operation owns the file, and names no memory.
-        let op = unsafe { self.ring.start(entry, self.file.clone()) };
+        let op = unsafe { self.main_ring.start(entry, self.file.clone()) };
         self.metered(|meter| &meter.flushes, async move { op.await.1.map(drop) })
     }
 

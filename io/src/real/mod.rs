@@ -3,18 +3,22 @@
 mod clock;
 mod cores;
 mod drive;
+mod polling;
 mod pool;
 mod reactor;
 mod ring;
 mod socket;
+mod spares;
 mod start_error;
 mod tasks;
+mod zero_copy;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 pub use clock::clock_is_synchronised;
 pub use cores::{CoreOptions, Cores, affinity, cpus};
 pub use drive::{DrivePath, create_drive_file};
+pub use polling::Polling;
 pub use start_error::StartError;
 
 static ZERO_COPY_SENDS: AtomicU64 = AtomicU64::new(0);

@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io;
 use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, FromRawFd};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant, SystemTime};
@@ -13,30 +13,40 @@ use std::time::{Duration, Instant, SystemTime};
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use io_uring::{opcode, types};
+use tokio::sync::Notify;
 
 use super::pool::Pool;
 use super::ring::Ring;
 use super::socket;
+use super::spares::Spares;
 use super::tasks::{Tasks, give_way};
 use crate::backend::Backend;
 use crate::bell::{Alarm, Watches};
-use crate::time::Timers;
+use crate::timers::Timers;
 use crate::{Buf, Class, Listener, Pending, Stream};
 
-/// While tasks are ready, operations gather for this long and share one system call.
-const GATHER: Duration = Duration::from_micros(50);
+/// While requests keep the core busy, operations gather for this long and share one system call.
+const GATHER: Duration = Duration::from_micros(300);
+/// While only upkeep does, which must not delay them much.
+const GATHER_IN_BACKGROUND: Duration = Duration::from_micros(50);
 
 thread_local! {
-    static RING: RefCell<std::rc::Weak<Ring>> = RefCell::default();
+    static RINGS: RefCell<[Weak<Ring>; 2]> = RefCell::default();
 }
 
-pub(super) fn current_ring() -> Rc<Ring> {
-    RING.with_borrow(std::rc::Weak::upgrade).expect("real drives are opened on a real core")
+/// This core's ring, and its ring for polled drives if it has one.
+pub(super) fn current_rings() -> (Rc<Ring>, Option<Rc<Ring>>) {
+    let [main, polled] = RINGS.with_borrow(|rings| rings.each_ref().map(Weak::upgrade));
+    (main.expect("real drives are opened on a real core"), polled)
 }
 
 pub(super) struct Core {
     ring: Rc<Ring>,
+    polled: Option<Rc<Ring>>,
     pool: Pool,
+    spares: Arc<Spares>,
+    lull: Notify,
+    awaiting_lull: Cell<bool>,
     timers: Timers,
     watches: Watches,
     alarm: Arc<Alarm>,
@@ -46,7 +56,7 @@ pub(super) struct Core {
 
 impl Core {
     /// Must be called inside the core's executor.
-    pub fn new(ring: Ring, pool: Pool) -> io::Result<Self> {
+    pub fn new(ring: Ring, polled: Option<Ring>, pool: Pool) -> io::Result<Self> {
         // SAFETY: the call takes no pointers.
         let eventfd = unsafe { libc::eventfd(0, libc::EFD_CLOEXEC) };
         if eventfd < 0 {
@@ -55,14 +65,18 @@ impl Core {
         // SAFETY: the descriptor is new and has no other owner.
         let eventfd = unsafe { File::from_raw_fd(eventfd) };
         let alarm = Arc::new(Alarm { sleeping: AtomicBool::new(false), eventfd });
-        let ring = Rc::new(ring);
-        RING.set(Rc::downgrade(&ring));
+        let (ring, polled) = (Rc::new(ring), polled.map(Rc::new));
+        RINGS.set([Rc::downgrade(&ring), polled.as_ref().map(Rc::downgrade).unwrap_or_default()]);
         let tasks = Tasks::new();
         tasks.spawn(Class::Foreground, Box::pin(hear_alarms(ring.clone(), alarm.clone())));
         let watches = Watches { list: RefCell::default(), alarm: Some(alarm.clone()) };
         Ok(Self {
             ring,
+            polled,
             pool,
+            spares: Arc::default(),
+            lull: Notify::new(),
+            awaiting_lull: Cell::new(false),
             timers: Timers::default(),
             watches,
             alarm,
@@ -79,14 +93,23 @@ impl Core {
         let mut entered = Instant::now();
         while !ended.get() {
             let mut now = Instant::now();
-            if !self.tasks.any_ready() {
+            self.look_for_lull();
+            let gather = if self.tasks.any_in_foreground() { GATHER } else { GATHER_IN_BACKGROUND };
+            let is_idle = !self.tasks.any_ready();
+            // Nothing would wake a core that slept on a polled drive.
+            let polled = self.polled.as_ref().filter(|ring| ring.is_busy());
+            if is_idle && polled.is_none() {
                 self.sleep(now);
                 // Books the sleep now, or the tasks it wakes in other queues would be owed it.
                 give_way().await;
                 now = Instant::now();
                 entered = now;
-            } else if now - entered >= GATHER {
+            } else if is_idle || now - entered >= gather {
                 self.ring.submit();
+                if let Some(polled) = polled {
+                    polled.submit();
+                    polled.reap();
+                }
                 entered = now;
             }
             self.ring.reap();
@@ -95,6 +118,20 @@ impl Core {
             self.tasks.let_run().await;
         }
         self.tasks.stop().await;
+    }
+
+    /// It is one only if the kernel and the other cores have nothing for the foreground either.
+    fn look_for_lull(&self) {
+        if !self.awaiting_lull.get() || self.tasks.any_in_foreground() {
+            return;
+        }
+        self.ring.submit();
+        self.ring.reap();
+        self.watches.fire();
+        if !self.tasks.any_in_foreground() {
+            self.awaiting_lull.set(false);
+            self.lull.notify_waiters();
+        }
     }
 
     /// Submits, and waits for a completion, the next timer or a bell.
@@ -151,8 +188,13 @@ impl Backend for Core {
         &self.watches
     }
 
+    fn lull(&self) -> LocalBoxFuture<'_, ()> {
+        self.awaiting_lull.set(true);
+        Box::pin(self.lull.notified())
+    }
+
     fn pooled(&self, len: usize) -> Option<Buf> {
-        self.pool.take(len)
+        self.pool.take(len).or_else(|| self.spares.take(len))
     }
 
     fn bind(self: Rc<Self>, address: SocketAddr) -> io::Result<Listener> {

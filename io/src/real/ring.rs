@@ -4,9 +4,8 @@
 //! the ring and is released by the completion.
 
 use std::any::Any;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io;
-
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -20,6 +19,8 @@ use super::pool::Arena;
 
 const SUBMISSIONS: u32 = 1024;
 const COMPLETIONS: u32 = 8192;
+/// How long the kernel's thread looks for submissions before it sleeps.
+const THREAD_IDLE_MS: u32 = 2;
 
 /// The `user_data` of operations whose completion nobody wants.
 const IGNORED: u64 = u64::MAX;
@@ -51,7 +52,7 @@ impl Drop for Slot {
 pub(super) struct Ring {
     uring: RefCell<IoUring>,
     slots: RefCell<Slab<Slot>>,
-
+    in_flight: Cell<usize>,
     registered: Option<Arc<Arena>>,
 }
 
@@ -67,6 +68,20 @@ impl Ring {
             .build(SUBMISSIONS)
     }
 
+    /// A kernel thread takes the submissions, and does what they need done.
+    pub fn open_with_thread() -> io::Result<IoUring> {
+        let mut builder = IoUring::builder();
+        builder.setup_cqsize(COMPLETIONS).setup_submit_all().setup_sqpoll(THREAD_IDLE_MS);
+        builder.build(SUBMISSIONS)
+    }
+
+    /// For reads and writes only. They complete in [`Self::submit`], never by themselves.
+    pub fn open_polled() -> io::Result<IoUring> {
+        let mut builder = IoUring::builder();
+        builder.setup_cqsize(COMPLETIONS).setup_submit_all().setup_single_issuer().setup_iopoll();
+        builder.build(SUBMISSIONS)
+    }
+
     /// Also returns why the arena could not be registered, if so; the ring works without.
     pub fn new(uring: IoUring, arena: &Arc<Arena>) -> (Self, io::Result<()>) {
         // SAFETY: the ring holds the arena for as long as it is registered.
@@ -74,7 +89,7 @@ impl Ring {
         let ring = Self {
             uring: RefCell::new(uring),
             slots: RefCell::default(),
-
+            in_flight: Cell::new(0),
             registered: outcome.is_ok().then(|| arena.clone()),
         };
         (ring, outcome)
@@ -84,12 +99,17 @@ impl Ring {
         self.registered.as_ref()?.region_of(bytes)
     }
 
+    pub fn is_busy(&self) -> bool {
+        self.in_flight.get() > 0
+    }
+
     /// Queues an operation; the reactor submits a turn's worth in one system call.
     ///
     /// # Safety
     /// `owned` must keep alive, at a fixed address, all memory and descriptors that `entry` names.
     pub unsafe fn start<T: 'static>(self: &Rc<Self>, entry: squeue::Entry, owned: T) -> Op<T> {
         let key = self.slots.borrow_mut().insert(Slot::default());
+        self.in_flight.update(|count| count + 1);
         // SAFETY: the `Op`, and after it the slot, holds `owned` until the completion.
         unsafe { self.push(&entry.user_data(key as u64)) };
         Op { ring: self.clone(), key, owned: Some(owned) }
@@ -106,6 +126,9 @@ impl Ring {
     /// Submits what is queued, and has the kernel post the completions that it holds back.
     pub fn submit(&self) {
         let mut uring = self.uring.borrow_mut();
+        if uring.params().is_setup_sqpoll() || uring.params().is_setup_iopoll() {
+            return check_entry(uring.submit());
+        }
         let queue = uring.submission();
         let (queued, held_back) = (queue.len() as u32, queue.taskrun() || queue.cq_overflow());
         drop(queue);
@@ -146,6 +169,7 @@ impl Ring {
         let slot = &mut slots[key];
         slot.result.get_or_insert(entry.result());
         slot.complete = !cqueue::more(entry.flags());
+        self.in_flight.update(|count| count - usize::from(slot.complete));
         let waker = slot.waker.take();
         let release = slot.release.take_if(|_| slot.complete);
         let finished = (slot.complete && slot.abandoned).then(|| slots.remove(key));
@@ -230,7 +254,7 @@ impl<T> Drop for Op<T> {
         slot.kept = self.owned.take().map(|owned| Box::new(owned) as Box<dyn Any>);
         let running = slot.result.is_none();
         drop(slots);
-        if running {
+        if running && !self.ring.uring.borrow().params().is_setup_iopoll() {
             // Entries run in order, so this cannot hit a later operation that reuses the key.
             let cancel = opcode::AsyncCancel::new(self.key as u64).build().user_data(IGNORED);
             // SAFETY: a cancellation names no memory.

@@ -7,18 +7,19 @@ use std::net::{Shutdown, SocketAddr};
 use std::ops::Range;
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::rc::Rc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::{Buf as _, Bytes};
 use io_uring::{opcode, types};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::ring::Ring;
-use super::{ZERO_COPY_FALLBACKS, ZERO_COPY_SENDS};
+use super::zero_copy::ZeroCopy;
 use crate::socket::{Accept, Connection, Received};
 use crate::{Buf, Listener, Pending, Stream};
 
 const BACKLOG: i32 = 4096;
+/// What a slow reader has yet to take stays in buffers that have a budget, not in the kernel's.
+const UNSENT_BYTES_MAX: u32 = 1 << 20;
 const PARTS_PER_SEND_MAX: usize = 64;
 
 /// Below this, copying is cheaper than the notification.
@@ -27,19 +28,25 @@ const ZERO_COPY_BYTES_MIN: usize = 64 << 10;
 /// `IORING_SEND_ZC_REPORT_USAGE`. With it, a negative notification means the kernel copied.
 const REPORT_USAGE: u16 = 1 << 3;
 
+/// `IORING_RECVSEND_POLL_FIRST`. It spares the attempt that would find nothing.
+const POLL_FIRST: u16 = 1;
+
 struct Tcp {
     ring: Rc<Ring>,
     /// Shared with operations, so that a queued one never meets a reused descriptor.
     socket: Rc<Socket>,
-    zero_copy: Rc<Cell<bool>>,
+    zero_copy: Rc<ZeroCopy>,
+    /// Something has been sent since the last receive, so the answer will take a moment.
+    has_sent: Cell<bool>,
 }
 
 pub(super) fn bind(ring: Rc<Ring>, address: SocketAddr) -> io::Result<Listener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
     socket.set_reuse_port(true)?;
-    // Accepted connections inherit it.
+    // Accepted connections inherit these.
     socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_notsent_lowat(UNSENT_BYTES_MAX)?;
     socket.bind(&address.into())?;
     socket.listen(BACKLOG)?;
     Ok(Listener(Tcp::new(ring, socket)))
@@ -55,15 +62,10 @@ pub(super) async fn connect(ring: Rc<Ring>, address: SocketAddr) -> io::Result<S
     Ok(Stream(tcp))
 }
 
-fn fall_back(zero_copy: &Cell<bool>) {
-    if zero_copy.replace(false) {
-        ZERO_COPY_FALLBACKS.fetch_add(1, Relaxed);
-    }
-}
-
 impl Tcp {
     fn new(ring: Rc<Ring>, socket: Socket) -> Rc<Self> {
-        Rc::new(Self { ring, socket: Rc::new(socket), zero_copy: Rc::new(Cell::new(true)) })
+        let (zero_copy, has_sent) = (Rc::default(), Cell::new(false));
+        Rc::new(Self { ring, socket: Rc::new(socket), zero_copy, has_sent })
     }
 
     fn fd(&self) -> types::Fd {
@@ -71,7 +73,7 @@ impl Tcp {
     }
 
     fn suits_zero_copy(&self, part: &Bytes) -> bool {
-        self.zero_copy.get() && part.len() >= ZERO_COPY_BYTES_MIN
+        part.len() >= ZERO_COPY_BYTES_MIN && self.zero_copy.is_on(|| self.peer())
     }
 
     async fn send_zero_copy(&self, part: Bytes) -> io::Result<usize> {
@@ -83,18 +85,14 @@ impl Tcp {
         let zero_copy = self.zero_copy.clone();
         let release = Box::new(move |usage: i32| {
             drop(part);
-            if usage < 0 {
-                fall_back(&zero_copy);
-            } else {
-                ZERO_COPY_SENDS.fetch_add(1, Relaxed);
-            }
+            zero_copy.note_report(usage < 0);
         });
         // SAFETY: the operation owns the socket, and `release` the bytes until the notification.
         let op = unsafe { self.ring.start(entry, self.socket.clone()) }.on_release(release);
         let refusals = [libc::EINVAL, libc::EOPNOTSUPP, libc::ENOMEM, libc::ENOBUFS];
         match op.await.1 {
             Err(error) if error.raw_os_error().is_some_and(|code| refusals.contains(&code)) => {
-                fall_back(&self.zero_copy);
+                self.zero_copy.fall_back();
                 Ok(0)
             }
             result => result,
@@ -144,7 +142,8 @@ impl Connection for Tcp {
     fn recv(self: Rc<Self>, mut buf: Buf, range: Range<usize>) -> Received {
         Box::pin(async move {
             let target = &mut buf[range];
-            let entry = opcode::Recv::new(self.fd(), target.as_mut_ptr(), target.len() as u32);
+            let entry = opcode::Recv::new(self.fd(), target.as_mut_ptr(), target.len() as u32)
+                .ioprio(if self.has_sent.take() { POLL_FIRST } else { 0 });
             // SAFETY: the operation owns the socket and the buffer.
             let op = unsafe { self.ring.start(entry.build(), (buf, self.socket.clone())) };
             let ((buf, _), result) = op.await;
@@ -153,6 +152,7 @@ impl Connection for Tcp {
     }
 
     fn send(self: Rc<Self>, mut parts: Vec<Bytes>) -> Pending<()> {
+        self.has_sent.set(true);
         parts.retain(|part| !part.is_empty());
         let mut parts = VecDeque::from(parts);
         Box::pin(async move {

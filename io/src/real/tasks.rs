@@ -107,6 +107,10 @@ impl Tasks {
         self.ready.iter().any(|ready| ready.get() > 0)
     }
 
+    pub fn any_in_foreground(&self) -> bool {
+        self.count(true).get() > 0
+    }
+
     fn count(&self, in_foreground: bool) -> &Cell<usize> {
         &self.ready[usize::from(in_foreground)]
     }
@@ -114,7 +118,7 @@ impl Tasks {
     /// Lets the ready tasks take a turn. If all are in the background, the caller leaves the
     /// foreground queue until one has run: waiting there, it would use up the foreground's share.
     pub async fn let_run(&self) {
-        if self.count(true).get() > 0 || self.count(false).get() == 0 {
+        if self.any_in_foreground() || self.count(false).get() == 0 {
             return give_way().await;
         }
         let mut waited = false;

@@ -48,6 +48,26 @@ struct State {
     written: Vec<Range<u64>>,
 }
 
+impl State {
+    /// Stores one write of the cache, and cuts out of the earlier ones what it has replaced.
+    fn store_alone(&mut self, index: usize) {
+        let own = self.cache.remove(index);
+        self.medium.write(own.offset, &own.data);
+        let remains = |Cached { offset, data, completes }| {
+            let within = |at: usize| at.saturating_sub(offset).min(data.len());
+            let parts = [0..within(own.offset), within(own.offset + own.data.len())..data.len()];
+            parts.map(|part| Cached {
+                offset: offset + part.start,
+                data: data.slice(part),
+                completes,
+            })
+        };
+        let earlier = self.cache.drain(..index).flat_map(remains).filter(|it| !it.data.is_empty());
+        let earlier = Vec::from_iter(earlier);
+        self.cache.splice(..0, earlier);
+    }
+}
+
 /// A handle on one simulated drive; clones share it.
 #[derive(Clone)]
 pub struct SimDrive {
@@ -233,6 +253,25 @@ impl Device for Handle {
         }
         drop(state);
         self.complete(delay, |state| (!one_in(state.faults.write_error)).then_some(()))
+    }
+
+    fn write_through(&self, offset: u64, data: Bytes) -> Pending<()> {
+        let written = self.write(offset, data.clone());
+        let drive = self.drive.clone();
+        Box::pin(async move {
+            written.await?;
+            let state = &mut *drive.state();
+            let failed = one_in(state.faults.flush_error);
+            // Another flush may have stored it already, or lost it.
+            let own = state.cache.iter().rposition(|write| write.data.as_ptr() == data.as_ptr());
+            if failed {
+                state.cache.retain(|_| one_in(2));
+                return Err(io::Error::from_raw_os_error(libc::EIO));
+            } else if let Some(own) = own.filter(|_| !one_in(state.faults.ignored_flush)) {
+                state.store_alone(own);
+            }
+            Ok(())
+        })
     }
 
     fn flush(&self) -> Pending<()> {

@@ -15,7 +15,7 @@ use futures_util::future::LocalBoxFuture;
 use super::socket::Network;
 use crate::backend::{self, Backend};
 use crate::bell::Watches;
-use crate::time::Timers;
+use crate::timers::Timers;
 use crate::{Class, Listener, Pending, Stream};
 
 /// The simulated time of day at the start: 2030-01-01.

@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
-
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes};
@@ -33,9 +32,10 @@ impl Deref for ChunkBuf {
     }
 }
 
+/// With what has been shared of it while it was filled.
 impl AsRef<[u8]> for ChunkBuf {
     fn as_ref(&self) -> &[u8] {
-        &self.buf
+        self.buf.whole()
     }
 }
 

@@ -21,6 +21,7 @@ mod repair;
 pub use admin::forecast::{Forecast, PoolForecast, Proposed, Sketch};
 pub use admin::{Admin, AdminError, ChunkLocation, Event, Location, Piece, PieceState};
 pub use coordinator::etcd::{Etcd, Transaction};
+pub use node::bay::lock as lock_drive;
 pub use node::contents::{Contents, erase, survey};
 pub use node::create::{
     CreateError, CreateOptions, Founder, create, create_cluster, format_drives,

@@ -145,10 +145,10 @@ impl Source for Body<'_> {
         }
     }
 
-    async fn fill(&mut self, mut buf: Buf) -> Result<Buf> {
+    async fn fill_front(&mut self, mut buf: Buf, len: usize) -> Result<(Buf, usize)> {
         let mut filled = 0;
-        while filled < buf.len() {
-            let wanted = self.run().await?.min((buf.len() - filled) as u64) as usize;
+        while filled < len {
+            let wanted = self.run().await?.min((len - filled) as u64) as usize;
             if wanted == 0 {
                 break;
             }
@@ -160,11 +160,10 @@ impl Source for Body<'_> {
             filled += count;
         }
         self.delivered += filled as u64;
-        if self.length.is_some() && filled < buf.len() {
+        if self.length.is_some() && filled < len {
             return Err(Code::IncompleteBody.into());
         }
-        buf.truncate(filled);
-        Ok(buf)
+        Ok((buf, filled))
     }
 
     fn verify(&mut self, digested: &Digested) -> Result<()> {

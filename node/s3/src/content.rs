@@ -150,14 +150,14 @@ impl Source for CopySource {
         Ok(self.copied < self.length)
     }
 
-    async fn fill(&mut self, mut buf: Buf) -> Result<Buf> {
-        let mut rest = &mut buf[..];
+    async fn fill_front(&mut self, mut buf: Buf, len: usize) -> Result<(Buf, usize)> {
+        let mut rest = &mut buf[..len];
         while !rest.is_empty() {
             self.content.fetch().await?;
             rest = copy_some(&mut self.content.raw.ready, rest)?;
         }
-        self.copied += buf.len() as u64;
-        Ok(buf)
+        self.copied += len as u64;
+        Ok((buf, len))
     }
 
     /// The cluster has verified what it read.

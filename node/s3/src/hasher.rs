@@ -1,62 +1,157 @@
-//! A core's MD5 work, gathered so that concurrent uploads share SIMD lanes.
+//! MD5 work, gathered so that concurrent uploads share SIMD lanes.
+//!
+//! A turn costs the same for one stream as for eight. So it waits until every upload has bytes for
+//! it, unless one needs its result or has got far ahead. One core seldom has eight large uploads,
+//! so those of all cores share a queue; a second core works on it only if it can fill its lanes.
 
-use std::cell::RefCell;
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use scree_codec::digest::{Md5, Md5Lanes};
 use tokio::sync::{Notify, oneshot};
 
-/// With [`JOBS_PER_TURN`], bounds how long the core does nothing else.
+/// What an upload should feed at once.
+pub const PIECE_BYTES: usize = 2 * TURN_BYTES;
+/// With [`JOBS_PER_TURN`], bounds how long a core does nothing else.
 const TURN_BYTES: usize = 128 << 10;
-const JOBS_PER_TURN: usize = 32;
+const JOBS_PER_TURN: usize = 16;
+const LANES: usize = 8;
 /// Below this, queueing costs more than lanes save.
 const QUEUED_BYTES_MIN: usize = 1024;
+/// An upload with this many pieces waits for no other.
+const LEAD_PIECES_MAX: usize = 8;
 
 struct Job {
-    state: Md5,
-    rest: Bytes,
-    done: oneshot::Sender<Md5>,
+    /// `None` while a core has it.
+    state: Option<Md5>,
+    pieces: VecDeque<Bytes>,
+    /// Set once nothing more will be fed.
+    done: Option<oneshot::Sender<Md5>>,
 }
 
-/// Each request has at most one job here, which bounds the queue.
+impl Job {
+    fn is_ready(&self) -> bool {
+        self.state.is_some() && !self.pieces.is_empty()
+    }
+
+    fn is_pressing(&self) -> bool {
+        self.is_ready() && (self.done.is_some() || self.pieces.len() >= LEAD_PIECES_MAX)
+    }
+}
+
+/// Each request has at most one job here, which bounds it.
+#[derive(Default)]
+struct Jobs {
+    by_age: BTreeMap<u64, Job>,
+    last_id: u64,
+    turns_running: usize,
+}
+
+/// Some bytes of the oldest jobs.
+#[derive(Default)]
+struct Turn {
+    ids: Vec<u64>,
+    states: Vec<Md5>,
+    inputs: Vec<Bytes>,
+}
+
+impl Jobs {
+    fn is_due(&self) -> bool {
+        let jobs = || self.by_age.values();
+        match jobs().filter(|job| job.is_ready()).take(LANES).count() {
+            LANES => true,
+            ready if ready == 0 || self.turns_running > 0 => false,
+            ready => ready == self.by_age.len() || jobs().any(Job::is_pressing),
+        }
+    }
+
+    fn begin_turn(&mut self) -> Option<Turn> {
+        let mut turn = self.is_due().then(Turn::default)?;
+        self.turns_running += 1;
+        for (id, job) in self.by_age.iter_mut().filter(|it| it.1.is_ready()).take(JOBS_PER_TURN) {
+            let whole = job.pieces.pop_front_if(|piece| piece.len() <= TURN_BYTES);
+            turn.inputs.push(whole.unwrap_or_else(|| job.pieces[0].split_to(TURN_BYTES)));
+            turn.states.extend(job.state.take());
+            turn.ids.push(*id);
+        }
+        Some(turn)
+    }
+
+    fn end_turn(&mut self, ids: Vec<u64>, states: Vec<Md5>) {
+        self.turns_running -= 1;
+        for (id, state) in ids.into_iter().zip(states) {
+            self.change(id, |job| job.state = Some(state));
+        }
+    }
+
+    /// Answers the job if that completes it. One whose upload has gone is no longer there.
+    fn change(&mut self, id: u64, change: impl FnOnce(&mut Job)) {
+        let Some(job) = self.by_age.get_mut(&id) else { return };
+        change(job);
+        if let Some(state) = job.state.filter(|_| job.pieces.is_empty())
+            && let Some(done) = job.done.take()
+        {
+            _ = done.send(state);
+            self.by_age.remove(&id);
+        }
+    }
+}
+
+/// Where uploads wait to be hashed. Clones are the same queue.
+#[derive(Clone, Default)]
+pub struct HashQueue(Arc<Mutex<Jobs>>);
+
+impl HashQueue {
+    fn lock(&self) -> MutexGuard<'_, Jobs> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// One core's way to a queue. The core that makes a turn due takes turns until none is.
 #[derive(Default)]
 pub struct Hasher {
-    jobs: RefCell<Vec<Job>>,
+    queue: HashQueue,
     work: Notify,
 }
 
+/// A core that stops must not leave the others waiting for the turns that it owed them.
+struct Shift<'a>(&'a Hasher, Md5Lanes);
+
+impl Drop for Shift<'_> {
+    fn drop(&mut self) {
+        while self.0.turn(&mut self.1) {}
+    }
+}
+
 impl Hasher {
+    pub fn new(queue: HashQueue) -> Self {
+        Self { queue, work: Notify::new() }
+    }
+
     /// Does the work of every [`Stream`]; they stall unless this runs.
     pub async fn run(&self) {
-        let mut lanes = Md5Lanes::default();
+        let mut shift = Shift(self, Md5Lanes::default());
         loop {
             self.work.notified().await;
-            while self.turn(&mut lanes) {
+            while self.turn(&mut shift.1) {
                 scree_io::yield_now().await;
             }
         }
     }
 
-    /// Advances the oldest jobs together, and returns whether any job is left.
+    /// Returns whether one was due.
     fn turn(&self, lanes: &mut Md5Lanes) -> bool {
-        let mut jobs = self.jobs.borrow_mut();
-        let count = jobs.len().min(JOBS_PER_TURN);
-        let step = |job: &Job| job.rest.len().min(TURN_BYTES);
-        let mut states: Vec<Md5> = jobs[..count].iter().map(|job| job.state).collect();
-        let inputs: Vec<&[u8]> = jobs[..count].iter().map(|job| &job.rest[..step(job)]).collect();
-        lanes.update(&mut states, &inputs);
-        for (job, state) in jobs.iter_mut().zip(states) {
-            job.state = state;
-            job.rest.advance(step(job));
-        }
-        for job in jobs.extract_if(..count, |job| job.rest.is_empty() || job.done.is_closed()) {
-            _ = job.done.send(job.state);
-        }
-        !jobs.is_empty()
+        let turn = self.queue.lock().begin_turn();
+        let Some(Turn { ids, mut states, inputs }) = turn else { return false };
+        lanes.update(&mut states, &Vec::from_iter(inputs.iter().map(|input| &input[..])));
+        drop(inputs);
+        self.queue.lock().end_turn(ids, states);
+        true
     }
 
     pub fn stream(&self) -> Stream<'_> {
-        Stream { hasher: self, state: Md5::default(), pending: None }
+        Stream { hasher: self, state: Md5::default(), job: None }
     }
 }
 
@@ -64,69 +159,50 @@ impl Hasher {
 pub struct Stream<'a> {
     hasher: &'a Hasher,
     state: Md5,
-    pending: Option<oneshot::Receiver<Md5>>,
+    job: Option<u64>,
 }
 
 impl Stream<'_> {
-    /// Waits for the previous bytes only, so the caller can fetch more while these are hashed.
-    pub async fn update(&mut self, bytes: Bytes) {
-        self.settle().await;
-        if bytes.len() < QUEUED_BYTES_MIN {
+    /// The bytes are held until the next [`Self::settle`] returns, at the latest.
+    pub fn feed(&mut self, bytes: Bytes) {
+        if bytes.is_empty() || self.job.is_none() && bytes.len() < QUEUED_BYTES_MIN {
             return self.state.update(&bytes);
         }
-        let (done, pending) = oneshot::channel();
-        self.hasher.jobs.borrow_mut().push(Job { state: self.state, rest: bytes, done });
+        let jobs = &mut *self.hasher.queue.lock();
+        let id = *self.job.get_or_insert_with(|| {
+            jobs.last_id += 1;
+            let job = Job { state: Some(self.state), pieces: VecDeque::new(), done: None };
+            jobs.by_age.insert(jobs.last_id, job);
+            jobs.last_id
+        });
+        let job = jobs.by_age.get_mut(&id).filter(|job| job.done.is_none());
+        job.expect("a stream is dropped with a wait that was given up").pieces.push_back(bytes);
         self.hasher.work.notify_one();
-        self.pending = Some(pending);
+    }
+
+    /// Waits until all that was fed is hashed. If this is dropped, drop the stream.
+    pub async fn settle(&mut self) {
+        let Some(id) = self.job else { return };
+        let (done, state) = oneshot::channel();
+        self.hasher.queue.lock().change(id, |job| job.done = Some(done));
+        self.hasher.work.notify_one();
+        (self.state, self.job) = (state.await.expect("every job is answered"), None);
     }
 
     pub async fn finish(&mut self) -> [u8; 16] {
         self.settle().await;
         self.state.finish()
     }
+}
 
-    async fn settle(&mut self) {
-        if let Some(pending) = self.pending.take() {
-            self.state =
-                pending.await.expect("the hasher outlives its streams and answers every job");
+impl Drop for Stream<'_> {
+    fn drop(&mut self) {
+        if let Some(id) = self.job {
+            self.hasher.queue.lock().by_age.remove(&id);
+            self.hasher.work.notify_one();
         }
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use futures_util::FutureExt;
-    use md5::Digest;
-    use proptest::prelude::*;
-
-    use super::*;
-
-    fn length() -> impl Strategy<Value = usize> {
-        prop_oneof![0..2000usize, Just(4096), Just(TURN_BYTES), 0..3 * TURN_BYTES]
-    }
-
-    proptest! {
-        #![proptest_config(ProptestConfig::with_cases(48))]
-
-        #[test]
-        fn lanes_agree_with_an_independent_md5(
-            bodies in prop::collection::vec([length(), length(), length()], 1..40),
-        ) {
-            let noise = (0..4 * TURN_BYTES as u32).map(|i| (i.wrapping_mul(0x9e37_79b9) >> 23) as u8);
-            let noise = Bytes::from_iter(noise);
-            let (hasher, mut lanes) = (Hasher::default(), Md5Lanes::default());
-            let mut streams: Vec<_> = bodies.iter().map(|_| (hasher.stream(), md5::Md5::new())).collect();
-            for round in [0, 1, 2] {
-                for (index, (stream, reference)) in streams.iter_mut().enumerate() {
-                    let piece = noise.slice(index..index + bodies[index][round]);
-                    reference.update(&piece);
-                    stream.update(piece).now_or_never().unwrap();
-                }
-                while hasher.turn(&mut lanes) {}
-            }
-            for (mut stream, reference) in streams {
-                prop_assert_eq!(&stream.finish().now_or_never().unwrap()[..], &reference.finalize()[..]);
-            }
-        }
-    }
-}
+mod tests;

@@ -34,8 +34,16 @@ pub trait Source {
     fn wanted(&self) -> Wanted;
     /// Fails if the answer contradicts [`Self::length`].
     async fn has_more(&mut self) -> Result<bool>;
-    /// Fills `buf`, which is truncated only at the end of a source of unknown length.
-    async fn fill(&mut self, buf: Buf) -> Result<Buf>;
+    /// Fills `buf[..len]` and gives the count, which is less only where a source of unknown
+    /// length ends.
+    async fn fill_front(&mut self, buf: Buf, len: usize) -> Result<(Buf, usize)>;
+    /// Fills `buf`, or truncates it to what there is.
+    async fn fill(&mut self, buf: Buf) -> Result<Buf> {
+        let len = buf.len();
+        let (mut buf, filled) = self.fill_front(buf, len).await?;
+        buf.truncate(filled);
+        Ok(buf)
+    }
     /// Called at the end, before anything is committed.
     fn verify(&mut self, digested: &Digested) -> Result<()>;
 }
@@ -53,6 +61,8 @@ pub struct Ingested {
 pub struct Ingest<'a> {
     pub client: &'a Client,
     pub hasher: &'a Hasher,
+    /// With the other cores, which is worth it for chunks.
+    pub shared_hasher: &'a Hasher,
 }
 
 /// Where content goes, and in what form.
@@ -124,7 +134,7 @@ impl Ingest<'_> {
             return Err(Code::MaxMessageLengthExceeded.into());
         }
         let mut digests = Digests::new(self.hasher, source.wanted());
-        digests.update(inline.clone()).await;
+        digests.feed(inline.clone()).await;
         let digested = digests.finish().await;
         source.verify(&digested)?;
         let data = Data { inline, chunks: Vec::new() };
@@ -138,17 +148,27 @@ impl Ingest<'_> {
         mut writer: ChunkWriter,
         inline_max: u64,
     ) -> Result<Ingested> {
-        let mut digests = Digests::new(self.hasher, source.wanted());
+        let mut digests = Digests::new(self.shared_hasher, source.wanted());
         let (mut data, mut permit) = (Data::default(), None);
         while source.has_more().await? {
             let left = digests.left_of(source)?;
             let mut chunk = writer.buffer(left.try_into().unwrap_or(usize::MAX)).await?;
-            chunk.buf = source.fill(chunk.buf).await?;
-            if digests.size + chunk.len() as u64 <= inline_max {
-                (data.inline, permit) = (chunk.buf.freeze(), Some(chunk.permit));
-                digests.update(data.inline.clone()).await;
+            // Piece by piece, so that little is left to hash when the last has arrived.
+            while !chunk.is_empty() {
+                let (len, filled);
+                len = chunk.len().min(hasher::PIECE_BYTES);
+                (chunk.buf, filled) = source.fill_front(chunk.buf, len).await?;
+                digests.feed(chunk.buf.share_front(filled)).await;
+                if filled < len {
+                    chunk.buf.truncate(0);
+                }
+            }
+            if digests.size <= inline_max {
+                (data.inline, permit) = (chunk.buf.whole().to_vec().into(), Some(chunk.permit));
             } else {
-                digests.update(writer.push(chunk)).await;
+                // Keeps the chunk within the budget for as long as the hasher has its pieces.
+                let _counted = writer.push(chunk);
+                digests.md5.settle().await;
             }
         }
         let digested = digests.finish().await;
@@ -170,7 +190,8 @@ impl Ingest<'_> {
             packer.open(encoder.bound(left)).await?;
             let piece = Buf::unpooled(left.min(TURN_BYTES as u64) as usize);
             let piece = source.fill(piece).await?.freeze();
-            digests.update(piece.clone()).await;
+            digests.md5.settle().await;
+            digests.feed(piece.clone()).await;
             let frames = encoder.encode(&piece);
             packer.write(&frames, encoder.bound(left - piece.len() as u64)).await?;
             scree_io::yield_now().await;
@@ -263,9 +284,9 @@ impl<'a> Digests<'a> {
         }
     }
 
-    async fn update(&mut self, bytes: Bytes) {
+    async fn feed(&mut self, bytes: Bytes) {
         self.size += bytes.len() as u64;
-        self.md5.update(bytes.clone()).await;
+        self.md5.feed(bytes.clone());
         for hasher in self.sha256.iter_mut().chain(self.checksum.as_mut().map(|(_, hasher)| hasher))
         {
             for piece in bytes.chunks(TURN_BYTES) {

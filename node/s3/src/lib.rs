@@ -48,6 +48,7 @@ use std::sync::Arc;
 use std::sync::mpsc::SyncSender;
 use std::time::Duration;
 
+pub use hasher::HashQueue;
 pub use lifecycle::run as run_lifecycle;
 pub use metrics::Metrics;
 pub use operator::{
@@ -71,6 +72,8 @@ pub struct Settings {
     pub audit_log: Option<SyncSender<String>>,
     /// The length of a day in lifecycle rules.
     pub lifecycle_day: Duration,
+    /// One for all cores.
+    pub hash_queue: HashQueue,
     /// A connection keeps those that it began with.
     pub limits: tokio::sync::watch::Receiver<Limits>,
 }

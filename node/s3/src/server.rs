@@ -57,8 +57,11 @@ pub async fn serve(
         stopping: Cell::new(false),
         stop_signal: watch::Sender::new(()),
     });
-    let (hashing, metrics) = (server.clone(), server.metrics.clone());
-    let _hasher = Task::spawn(async move { hashing.service.hasher.run().await });
+    let _hashers = [0, 1].map(|index| {
+        let server = server.clone();
+        Task::spawn(async move { server.service.hashers[index].run().await })
+    });
+    let metrics = server.metrics.clone();
     let _flusher = Task::spawn(async move { metrics.run().await });
 
     select(pin!(stop), pin!(server.accept(listener))).await;

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use scree_io::{Buf, SECTOR, timeout, yield_now};
+use scree_io::{Buf, SECTOR, lull, now, timeout, yield_now};
 use tokio::sync::oneshot;
 
 use crate::entry::{Draft, Head, Place};
@@ -20,6 +20,9 @@ use crate::{Entry, Staged, Urgency, WriteError};
 
 /// Bounds how long an entry waits behind others.
 const COMMIT_BYTES_MAX: u32 = 8 << 20;
+
+/// The longest that a commit of small entries waits for more.
+const GATHER_MAX: Duration = Duration::from_millis(1);
 
 /// After this long without a write, an empty entry records that the last commit was flushed.
 const IDLE: Duration = Duration::from_millis(500);
@@ -42,11 +45,13 @@ pub(crate) struct Committer {
     stream: Stream,
     /// Header and summary writes that go with the next flush.
     pending: Vec<(u64, Bytes)>,
+    last_commit_took: Duration,
 }
 
 impl Committer {
     pub async fn run(shared: Rc<Shared>, stream: Stream) {
-        let mut committer = Self { shared, stream, pending: Vec::new() };
+        let mut committer =
+            Self { shared, stream, pending: Vec::new(), last_commit_took: Duration::ZERO };
         let mut unconfirmed = false;
         while committer.step(&mut unconfirmed).await.is_ok() {}
     }
@@ -66,10 +71,14 @@ impl Committer {
             yield_now().await;
             return Ok(());
         }
-        let entries = self.plan();
+        if self.stream == Stream::Small {
+            // A busy core is about to add entries, which would otherwise wait for a whole commit.
+            _ = timeout(self.last_commit_took.min(GATHER_MAX), lull()).await;
+        }
+        let (entries, began) = (self.plan(), now());
         if !entries.is_empty() {
             *unconfirmed = true;
-            return self.commit(entries).await;
+            return self.commit(entries).await.map(|()| self.last_commit_took = now() - began);
         }
         let Some(job) = queue.jobs.borrow_mut().pop_front() else { return Ok(()) };
         let is_full = matches!(job, Job::Append(_));

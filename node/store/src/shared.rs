@@ -19,6 +19,9 @@ use crate::{Entry, Superblock, Tuning, Urgency, WriteError, clean, summary};
 
 /// A drive that takes longer over a read or a commit is retired.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Such a write counts as a flush, so the other streams' commits wait for all of it.
+const WRITE_THROUGH_BYTES_MAX: usize = 256 << 10;
 pub(crate) const DETACHED: &str = "it was deleted or detached while in use";
 
 /// A stream's writers wait once this much is queued. Each entry counts as a sector at least.
@@ -190,6 +193,12 @@ impl Shared {
         let bytes: usize = writes.iter().map(|(_, data)| data.len()).sum();
         self.bytes_written.update(|total| total + bytes as u64);
         let work = async {
+            if let [(at, data)] = &writes[..]
+                && bytes <= WRITE_THROUGH_BYTES_MAX
+            {
+                let _flushing = self.flushing.lock().await;
+                return self.device.write_through(*at, data.clone()).await;
+            }
             try_join_all(writes.into_iter().map(|(at, data)| self.device.write(at, data))).await?;
             let _flushing = self.flushing.lock().await;
             self.device.flush().await

@@ -45,6 +45,8 @@ impl Leaf {
     }
 
     fn search(&self, key: &[u8]) -> Result<usize, usize> {
+        // A leaf is seldom in cache. These loads miss together, where the search's would in turn.
+        std::hint::black_box(self.starts.iter().fold(0, |all, at| all ^ self.bytes[*at as usize]));
         self.starts.binary_search_by(|start| self.key_at(*start).cmp(key))
     }
 

@@ -122,6 +122,8 @@ fn errors_name_the_key_and_the_cure() {
         ("cpus", "3-1", "such as 2-7"),
         ("cpus", "0-99999999999", "below 1024"),
         ("cpus", "[]", "such as 2-7"),
+        ("polling", "true", "[drives, submissions, network]"),
+        ("polling", "[drives, all]", "a list out of"),
         ("log_level", "loud", "info or debug"),
         ("buffer_memory", "96", "16MiB to 1GiB"),
         ("request_memory", "lots", "unit"),

@@ -8,9 +8,13 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use clap::ValueEnum;
+use scree_io::real::Polling;
 use serde_yaml::Value;
 use tracing::level_filters::LevelFilter;
 use uuid::Uuid;
+
+use crate::polling::{self, Kind};
 
 /// What a value should have been, as the end of "`key` must be".
 pub struct Expected(pub String);
@@ -117,6 +121,12 @@ pub fn cpus(value: &Value) -> Result<Vec<usize>, Expected> {
             .map(|ranges| BTreeSet::from_iter(ranges.into_iter().flatten()).into_iter().collect()),
         "processors' numbers below 1024, such as 2-7 or '0-3,8-11'",
     )
+}
+
+pub fn polling(value: &Value) -> Result<Polling, Expected> {
+    let kind = |text: &str| Kind::from_str(text.trim(), true).ok();
+    let kinds: Option<Vec<_>> = texts(value).and_then(|it| it.into_iter().map(kind).collect());
+    expect(kinds.as_deref().map(polling::of), "a list out of [drives, submissions, network]")
 }
 
 pub fn log_level(value: &Value) -> Result<LevelFilter, Expected> {

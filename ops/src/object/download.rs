@@ -11,8 +11,8 @@ use hyper::Method;
 use hyper::body::{Body, Incoming};
 use tokio::time::timeout;
 
-use super::client::{Call, Client, PATIENCE};
-use super::{Name, interruptible, transfer_bar};
+use super::{interruptible, transfer_bar};
+use crate::s3::{Call, Client, Name, PATIENCE};
 
 pub async fn get(client: &Client, from: &Name, file: Option<PathBuf>) -> Result<()> {
     let body = client.send(&Call::new(Method::GET, from)).await?.into_body();

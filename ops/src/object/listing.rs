@@ -8,9 +8,8 @@ use hyper::Method;
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 
-use super::Name;
-use super::client::{Call, Client};
 use crate::report::plain;
+use crate::s3::{Call, Client, Name};
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]

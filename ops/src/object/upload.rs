@@ -13,9 +13,8 @@ use quick_xml::escape::escape;
 use serde::Deserialize;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::client::{self, Call, Client};
-use super::{Name, interruptible, transfer_bar};
-use crate::config::REGION;
+use super::{interruptible, transfer_bar};
+use crate::s3::{Call, Client, Name};
 
 const PART_BYTES_MIN: u64 = 16 << 20;
 const PARTS_MAX: u64 = 10_000;
@@ -83,7 +82,9 @@ pub async fn put(client: &Client, file: &Path, to: &Name) -> Result<u64> {
     let mut source =
         Source::open(file).await.with_context(|| format!("cannot read {}", file.display()))?;
     let (bar, first) = (transfer_bar(source.size)?, source.next_part().await?);
-    ensure_bucket(client, &to.of_bucket()).await?;
+    if client.ensure_bucket(&to.of_bucket()).await? {
+        _ = writeln!(std::io::stderr(), "Created the bucket {}.", to.bucket);
+    }
     if source.bytes < PART_BYTES_MIN {
         client.send(&Call { body: first, ..Call::new(Method::PUT, to) }).await?;
         return Ok(source.bytes);
@@ -105,26 +106,6 @@ pub async fn put(client: &Client, file: &Path, to: &Name) -> Result<u64> {
         };
     }
     Ok(source.bytes)
-}
-
-/// Any other refusal is left to the write, which a user may be allowed without this look.
-async fn ensure_bucket(client: &Client, bucket: &Name) -> Result<()> {
-    let head = client.send(&Call::new(Method::HEAD, bucket)).await;
-    if !head.is_err_and(|error| client::is(&error, "NotFound")) {
-        return Ok(());
-    }
-    let body = match &*client.credentials.region {
-        REGION => String::new(),
-        region => format!(
-            "<CreateBucketConfiguration><LocationConstraint>{}</LocationConstraint></CreateBucketConfiguration>",
-            escape(region)
-        ),
-    };
-    match client.send(&Call { body: body.into(), ..Call::new(Method::PUT, bucket) }).await {
-        Ok(_) => drop(writeln!(std::io::stderr(), "Created the bucket {}.", bucket.bucket)),
-        Err(error) => ensure!(client::is(&error, "BucketAlreadyOwnedByYou"), error),
-    }
-    Ok(())
 }
 
 /// Gives the elements that list the parts.

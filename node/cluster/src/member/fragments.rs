@@ -17,6 +17,8 @@ use crate::call::Sighting;
 
 /// Readers stop waiting for a slow drive, so only this bounds the reads that pile up on it.
 pub(super) const READING_BYTES_MAX: usize = 128 << 20;
+/// Enough to keep any drive busy. The other reads wait, and take no buffer meanwhile.
+pub(super) const ISSUED_BYTES_MAX: usize = 8 << 20;
 const READ_WEIGHT_MIN: usize = 32 << 10;
 
 pub(super) fn key_of(id: FragmentId) -> Vec<u8> {
@@ -87,11 +89,16 @@ impl Member {
         &self,
         id: FragmentId,
         range: Range<usize>,
+        is_upkeep: bool,
     ) -> Result<Response, Fault> {
+        let weight = range.len().clamp(READ_WEIGHT_MIN, ISSUED_BYTES_MAX) as u32;
+        let _reading = self.reading.try_acquire_many(weight).map_err(|_| Fault::NotServing)?;
+        let _issued = self.issued[usize::from(is_upkeep)].acquire_many(weight).await;
+        if self.store.is_retired() {
+            return Err(Fault::NotServing);
+        }
         let slot =
             self.store.get(tables::fragments(id.chunk.pool), &key_of(id)).ok_or(Fault::Missing)?;
-        let weight = range.len().clamp(READ_WEIGHT_MIN, READING_BYTES_MAX) as u32;
-        let _reading = self.reading.try_acquire_many(weight).map_err(|_| Fault::NotServing)?;
         let read = self.store.read(&slot, range).await.map_err(|error| self.read_fault(error));
         if read == Err(Fault::Corrupt) && self.suspects.note_damage(id) {
             self.suspect(Suspect::Chunk(id.chunk));

@@ -43,6 +43,8 @@ pub(crate) struct Member {
     suspects: Suspects,
     /// A permit for each byte of fragments that may be being read.
     reading: Semaphore,
+    /// For clients, and for upkeep, whose turns on the core they must not wait for.
+    issued: [Semaphore; 2],
     /// The last scrub left a damaged record.
     unmended: Cell<bool>,
 }
@@ -62,6 +64,7 @@ impl Member {
             bits,
             suspects,
             reading,
+            issued: [(); 2].map(|()| Semaphore::new(fragments::ISSUED_BYTES_MAX)),
             unmended,
         }
     }
@@ -101,6 +104,7 @@ impl Member {
         if self.store.is_retired() {
             return Err(Fault::NotServing);
         }
+        let is_upkeep = call.is_upkeep();
         match call {
             Call::Client(request) | Call::Repair(request) => match request {
                 Request::Get { pool, locator, name, hold } => {
@@ -115,7 +119,9 @@ impl Member {
                 Request::PutFragment { id, provenance, data } => {
                     Box::pin(self.put_fragment(id, provenance, data, Urgency::NewData)).await
                 }
-                Request::ReadFragment { id, range } => self.read_fragment(id, range).await,
+                Request::ReadFragment { id, range } => {
+                    self.read_fragment(id, range, is_upkeep).await
+                }
                 Request::FindFragments(chunk) => Ok(Response::Fragments(
                     self.sightings(chunk).iter().map(|seen| seen.id).collect(),
                 )),

@@ -62,7 +62,8 @@ pub(super) async fn run(router: Rc<Router>, bay: usize) {
     }
 }
 
-pub(crate) async fn lock(source: &dyn DriveSource) -> Result<Rc<dyn Device>, OpenError> {
+/// Opens a drive, and waits for a lock that is about to be let go.
+pub async fn lock(source: &dyn DriveSource) -> Result<Rc<dyn Device>, OpenError> {
     let (began, mut contested) = (now(), None);
     loop {
         match source.open() {

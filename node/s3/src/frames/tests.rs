@@ -45,8 +45,10 @@ fn any_range_of_any_parts_reads_back() {
             let hasher = std::rc::Rc::new(Hasher::default());
             let running = hasher.clone();
             let _hashing = Task::spawn(async move { running.run().await });
-            let (ingest, owner) =
-                (Ingest { client: &client, hasher: &hasher }, Bytes::from("owner"));
+            let (ingest, owner) = (
+                Ingest { client: &client, hasher: &hasher, shared_hasher: &hasher },
+                Bytes::from("owner"),
+            );
             let key = one_in(2).then(Secret::random);
             let (mut object, mut whole, mut holds) = (Object::default(), Vec::new(), Vec::new());
             for _ in 0..=below(3) {

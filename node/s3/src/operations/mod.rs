@@ -49,7 +49,8 @@ pub struct Service {
     buckets: Buckets,
     pub accounts: Accounts,
     quotas: Quotas,
-    pub hasher: Hasher,
+    /// For what is held in memory, and for chunks.
+    pub hashers: [Hasher; 2],
     copies: Semaphore,
     listings: Semaphore,
     region: String,
@@ -130,7 +131,7 @@ impl Service {
             accounts: Accounts::new(client.clone(), settings),
             quotas: Quotas::default(),
             client,
-            hasher: Hasher::default(),
+            hashers: [Hasher::default(), Hasher::new(settings.hash_queue.clone())],
             copies: Semaphore::new(copy::CONCURRENT_MAX),
             listings: Semaphore::new(LISTINGS_MAX),
             region: settings.region.clone(),
@@ -139,7 +140,8 @@ impl Service {
     }
 
     fn ingest(&self) -> Ingest<'_> {
-        Ingest { client: &self.client, hasher: &self.hasher }
+        let [hasher, shared_hasher] = &self.hashers;
+        Ingest { client: &self.client, hasher, shared_hasher }
     }
 
     /// The result keeps its share of the memory budget while the operation runs.

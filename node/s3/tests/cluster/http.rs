@@ -34,6 +34,7 @@ pub fn serve(fleet: &Fleet, node: usize) {
         domains: Vec::new(),
         tls: None,
         audit_log: None,
+        hash_queue: Default::default(),
         lifecycle_day: DAY,
         limits: tokio::sync::watch::channel(limits).1,
     };

@@ -161,10 +161,10 @@ impl Source for Form<'_, '_> {
         Ok(self.file.0 > 0)
     }
 
-    async fn fill(&mut self, mut buf: Buf) -> Result<Buf> {
+    async fn fill_front(&mut self, mut buf: Buf, len: usize) -> Result<(Buf, usize)> {
         let mut filled = 0;
-        while filled < buf.len() && self.has_more().await? {
-            let count = self.file.0.min(buf.len() - filled);
+        while filled < len && self.has_more().await? {
+            let count = self.file.0.min(len - filled);
             self.buffered.copy_to_slice(&mut buf[filled..filled + count]);
             (filled, self.file.0) = (filled + count, self.file.0 - count);
             self.delivered += count as u64;
@@ -174,8 +174,7 @@ impl Source for Form<'_, '_> {
                 );
             }
         }
-        buf.truncate(filled);
-        Ok(buf)
+        Ok((buf, filled))
     }
 
     fn verify(&mut self, digested: &Digested) -> Result<()> {

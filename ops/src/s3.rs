@@ -1,25 +1,27 @@
 //! Signed requests to an S3 endpoint, each on a connection of its own.
 
+mod name;
+mod trust;
+
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
-use hyper::http::uri::Authority;
 use hyper::{Method, Request, Response, StatusCode, Uri};
+use scree_codec::digest::Algorithm;
+use scree_s3_wire::{Credentials, Endpoint, escape, sha256};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
-use tokio_rustls::TlsConnector;
 
-use super::sign::{Credentials, escape};
-use super::{Name, trust};
+use crate::config::REGION;
 use crate::remote::request_over;
 use crate::report::plain;
 use crate::service;
+pub use name::Name;
 
 /// For an answer to begin, and for each piece of it.
 pub const PATIENCE: Duration = Duration::from_secs(120);
@@ -29,9 +31,7 @@ const RETRY_PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_
 const DOCUMENT_BYTES_MAX: usize = 16 << 20;
 
 pub struct Client {
-    endpoint: Authority,
-    tls: Option<TlsConnector>,
-    pub credentials: Credentials,
+    pub endpoint: Endpoint,
 }
 
 pub struct Call<'a> {
@@ -51,8 +51,9 @@ impl<'a> Call<'a> {
 #[derive(Debug, Deserialize, thiserror::Error)]
 #[serde(rename_all = "PascalCase")]
 #[error("{} ({})", plain(.message), plain(.code))]
-struct Refusal {
+pub struct Refusal {
     code: String,
+    #[serde(default)]
     message: String,
 }
 
@@ -73,13 +74,12 @@ impl Client {
             (None, None) => None,
             _ => bail!("AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY go together: set both"),
         };
+        let session_token = key.as_ref().and(variable("AWS_SESSION_TOKEN"));
         let (url, (access_key, secret_key), region, bundle) = match variable("AWS_ENDPOINT_URL") {
             Some(url) => (
                 url,
                 key.context("AWS_ENDPOINT_URL needs AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")?,
-                variable("AWS_REGION")
-                    .or(variable("AWS_DEFAULT_REGION"))
-                    .unwrap_or(crate::config::REGION.into()),
+                variable("AWS_REGION").or(variable("AWS_DEFAULT_REGION")).unwrap_or(REGION.into()),
                 variable("AWS_CA_BUNDLE").map(PathBuf::from),
             ),
             None => {
@@ -101,24 +101,31 @@ impl Client {
             }
             _ => bail!("AWS_ENDPOINT_URL must be written as in http://127.0.0.1:9000"),
         };
-        Ok(Self { endpoint, tls, credentials: Credentials { access_key, secret_key, region } })
+        let endpoint = Endpoint {
+            authority: endpoint.to_string(),
+            host: endpoint.host().trim_matches(['[', ']']).into(),
+            port: endpoint.port_u16().unwrap_or(if tls.is_some() { 443 } else { 80 }),
+            tls,
+            credentials: Credentials { access_key, secret_key, session_token, region },
+        };
+        Ok(Self { endpoint })
     }
 
     /// Fails unless the answer is a success.
     pub async fn send(&self, call: &Call<'_>) -> Result<Response<Incoming>> {
-        let mut pauses = RETRY_PAUSES.into_iter();
+        let (mut pauses, server) = (RETRY_PAUSES.into_iter(), &self.endpoint.authority);
         loop {
             let patience =
                 PATIENCE + Duration::from_secs(call.body.len() as u64 / BYTES_PER_SECOND_MIN);
             let answer = timeout(patience, self.exchange(call)).await.map_err(Into::into).flatten();
-            let response = answer.with_context(|| format!("no answer from {}", self.endpoint))?;
+            let response = answer.with_context(|| format!("no answer from {server}"))?;
             match (response.status(), pauses.next()) {
                 (status, _) if status.is_success() => return Ok(response),
                 (StatusCode::SERVICE_UNAVAILABLE, Some(pause)) => sleep(pause).await,
                 (status, _) => {
                     let refusal = parse(response).await.unwrap_or(Refusal {
                         code: status.canonical_reason().unwrap_or_default().replace(' ', ""),
-                        message: format!("{} answered {}", self.endpoint, status.as_u16()),
+                        message: format!("{server} answered {}", status.as_u16()),
                     });
                     return Err(match call.name.bucket.is_empty() {
                         true => anyhow!(refusal),
@@ -131,35 +138,45 @@ impl Client {
 
     pub async fn document<T: DeserializeOwned>(&self, call: &Call<'_>) -> Result<T> {
         let answer = parse(self.send(call).await?).await;
-        answer.with_context(|| format!("{} did not answer as S3 does", self.endpoint))
+        answer.with_context(|| format!("{} did not answer as S3 does", self.endpoint.authority))
+    }
+
+    /// Says whether it had to be created. Any other refusal is left to the write, which a user
+    /// may be allowed without this look.
+    pub async fn ensure_bucket(&self, bucket: &Name) -> Result<bool> {
+        let head = self.send(&Call::new(Method::HEAD, bucket)).await;
+        if !head.is_err_and(|error| is(&error, "NotFound")) {
+            return Ok(false);
+        }
+        let body = match &*self.endpoint.credentials.region {
+            REGION => String::new(),
+            region => format!(
+                "<CreateBucketConfiguration><LocationConstraint>{}</LocationConstraint></CreateBucketConfiguration>",
+                quick_xml::escape::escape(region)
+            ),
+        };
+        let made = self.send(&Call { body: body.into(), ..Call::new(Method::PUT, bucket) }).await;
+        let Err(error) = made else { return Ok(true) };
+        ensure!(is(&error, "BucketAlreadyOwnedByYou"), error);
+        Ok(false)
     }
 
     async fn exchange(&self, call: &Call<'_>) -> Result<Response<Incoming>> {
-        let Call { method, name: Name { bucket, key }, query, body } = call;
-        let mut path = format!("/{}", escape(bucket));
-        if !key.is_empty() {
-            path += &format!("/{}", escape(key).replace("%2F", "/"));
-        }
+        let Call { method, name, query, body } = call;
         let pairs = query.iter().map(|(name, value)| format!("{name}={}", escape(value)));
-        let query = Vec::from_iter(pairs).join("&");
+        let (path, query) = (name.path(), Vec::from_iter(pairs).join("&"));
         let target = if query.is_empty() { path.clone() } else { format!("{path}?{query}") };
-        let mut request = Request::builder().method(method).uri(target);
-        let signed = [method.as_str(), self.endpoint.as_str(), &path, &query];
-        for (name, value) in self.credentials.headers(signed, body) {
-            request = request.header(name, value);
+        let mut headers = vec![("content-length", body.len().to_string())];
+        // DeleteObjects demands it.
+        if method == Method::POST {
+            let md5 = base64_simd::STANDARD.encode_to_string(Algorithm::Md5.digest(body));
+            headers.push(("content-md5", md5));
         }
-        let request = request.header("content-length", body.len()).body(Full::new(body.clone()))?;
-
-        let host = self.endpoint.host().trim_matches(['[', ']']);
-        let port = self.endpoint.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });
-        let stream = TcpStream::connect((host, port)).await?;
-        stream.set_nodelay(true)?;
-        match &self.tls {
-            Some(tls) => {
-                request_over(tls.connect(host.to_owned().try_into()?, stream).await?, request).await
-            }
-            None => request_over(stream, request).await,
-        }
+        let signed = [method.as_str(), &path, &query, &sha256(body)];
+        self.endpoint.signer().sign(signed, |name, value| headers.push((name, value.into())));
+        let request = Request::builder().method(method).uri(target);
+        let request = headers.into_iter().fold(request, |it, (name, value)| it.header(name, value));
+        request_over(self.endpoint.connect().await?, request.body(Full::new(body.clone()))?).await
     }
 }
 
