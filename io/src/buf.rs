@@ -49,7 +49,7 @@ impl Buf {
         Self::heap(len, 1)
     }
 
-    pub(crate) fn heap(len: usize, align: usize) -> Self {
+    fn heap(len: usize, align: usize) -> Self {
         let layout = Layout::from_size_align(len.max(1), align).expect("a buffer fits in memory");
         // SAFETY: the layout's size is not zero.
         let start = NonNull::new(unsafe { alloc::alloc_zeroed(layout) });

@@ -60,6 +60,7 @@ impl Cores {
         let arena = Arena::new(options.cpus.len(), options.pool_bytes).map_err(|error| {
             StartError::new("cannot map the buffer pools", error, "Use fewer cores or less memory")
         })?;
+        arena.warn_of_small_pages();
         let (arena, main) = (Arc::new(arena), Arc::new(main));
 
         let (mut threads, mut starters, mut polling) = (Vec::new(), Vec::new(), options.polling);

@@ -26,6 +26,7 @@ pub(super) struct Arena {
     start: usize,
     region_bytes: usize,
     regions: usize,
+    advised: bool,
 }
 
 impl Arena {
@@ -41,15 +42,19 @@ impl Arena {
         }
         // SAFETY: advice on the mapping just made; it changes no contents.
         let advised = unsafe { libc::madvise(mapping, len, libc::MADV_HUGEPAGE) } == 0;
+        let mapping = mapping as usize;
+        let start = mapping.next_multiple_of(HUGE_PAGE);
+        Ok(Self { mapping, start, region_bytes, regions, advised })
+    }
+
+    pub fn warn_of_small_pages(&self) {
         let setting = std::fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled");
-        if !advised || setting.is_ok_and(|setting| setting.contains("[never]")) {
+        if !self.advised || setting.is_ok_and(|setting| setting.contains("[never]")) {
             tracing::warn!(
                 "running on ordinary pages, which is slower: set \
                  /sys/kernel/mm/transparent_hugepage/enabled to madvise"
             );
         }
-        let mapping = mapping as usize;
-        Ok(Self { mapping, start: mapping.next_multiple_of(HUGE_PAGE), region_bytes, regions })
     }
 
     pub fn iovecs(&self) -> Vec<libc::iovec> {
@@ -87,11 +92,35 @@ impl Lender for Returns {
     }
 }
 
-struct Shelf {
-    buffer_bytes: usize,
+pub(super) struct Shelf {
+    pub buffer_bytes: usize,
     /// A stack, so that the buffer most likely to be in cache is used next.
     free: RefCell<Vec<usize>>,
     returns: Arc<Returns>,
+}
+
+impl Shelf {
+    /// No other shelf may have these bytes of the arena.
+    pub fn new(arena: &Arc<Arena>, offset: usize, buffer_bytes: usize, count: usize) -> Self {
+        assert!(offset + count * buffer_bytes <= arena.regions * arena.region_bytes);
+        let free = (0..count).map(|index| arena.start + offset + index * buffer_bytes).collect();
+        let returns = Returns { queue: ArrayQueue::new(count.max(1)), _arena: arena.clone() };
+        Self { buffer_bytes, free: RefCell::new(free), returns: Arc::new(returns) }
+    }
+
+    pub fn take(&self, len: usize) -> Option<Buf> {
+        assert!(len <= self.buffer_bytes);
+        let mut free = self.free.borrow_mut();
+        free.extend(std::iter::from_fn(|| self.returns.queue.pop()));
+        let start = NonNull::new(free.pop()? as *mut u8)?;
+        // SAFETY: the buffer lies in the arena, which the kernel zeroed and `returns` keeps
+        // mapped, and it is on no list until it is taken back.
+        Some(unsafe { Buf::lent(start, len, self.returns.clone()) })
+    }
+
+    pub fn has_lent(&self) -> bool {
+        Arc::strong_count(&self.returns) > 1
+    }
 }
 
 pub(super) struct Pool(Vec<Shelf>);
@@ -99,25 +128,16 @@ pub(super) struct Pool(Vec<Shelf>);
 impl Pool {
     /// At most one pool may be made for each region.
     pub fn new(arena: &Arc<Arena>, region: usize) -> Self {
-        assert!(region < arena.regions);
-        let mut next = arena.start + region * arena.region_bytes;
+        let mut next = region * arena.region_bytes;
         let shelves = SHELVES.map(|(buffer_bytes, percent)| {
-            let count = arena.region_bytes / 100 * percent / buffer_bytes;
-            let free = (0..count).map(|index| next + index * buffer_bytes).collect();
+            let (offset, count) = (next, arena.region_bytes / 100 * percent / buffer_bytes);
             next += count * buffer_bytes;
-            let returns = Returns { queue: ArrayQueue::new(count.max(1)), _arena: arena.clone() };
-            Shelf { buffer_bytes, free: RefCell::new(free), returns: Arc::new(returns) }
+            Shelf::new(arena, offset, buffer_bytes, count)
         });
         Self(shelves.into())
     }
 
     pub fn take(&self, len: usize) -> Option<Buf> {
-        let shelf = self.0.iter().find(|shelf| shelf.buffer_bytes >= len)?;
-        let mut free = shelf.free.borrow_mut();
-        free.extend(std::iter::from_fn(|| shelf.returns.queue.pop()));
-        let start = NonNull::new(free.pop()? as *mut u8)?;
-        // SAFETY: the buffer lies in the arena, which the kernel zeroed and `returns` keeps
-        // mapped, and it is on no list until it is taken back.
-        Some(unsafe { Buf::lent(start, len, shelf.returns.clone()) })
+        self.0.iter().find(|shelf| shelf.buffer_bytes >= len)?.take(len)
     }
 }

@@ -44,7 +44,7 @@ pub(super) struct Core {
     ring: Rc<Ring>,
     polled: Option<Rc<Ring>>,
     pool: Pool,
-    spares: Arc<Spares>,
+    spares: Rc<Spares>,
     lull: Notify,
     awaiting_lull: Cell<bool>,
     timers: Timers,
@@ -74,7 +74,7 @@ impl Core {
             ring,
             polled,
             pool,
-            spares: Arc::default(),
+            spares: Rc::default(),
             lull: Notify::new(),
             awaiting_lull: Cell::new(false),
             timers: Timers::default(),
@@ -87,6 +87,8 @@ impl Core {
 
     /// Drives the core until `main` has ended, and then drops the other tasks.
     pub async fn run(&self, main: impl Future<Output = ()> + 'static) {
+        let spares = self.spares.clone();
+        self.spawn(Class::Foreground, Box::pin(async move { spares.keep_tidy().await }));
         let ended = Rc::new(Cell::new(false));
         let flag = ended.clone();
         self.spawn(Class::Foreground, Box::pin(main.map(move |()| flag.set(true))));

@@ -1,74 +1,64 @@
-//! Large buffers from the heap, for when the pool has run out.
+//! Large buffers for when the pool has run out.
 //!
-//! A new one must be mapped and zeroed, which costs more than filling it. An overloaded node can
-//! least afford that, so the last few to be freed are used again.
+//! One from the heap must be zeroed each time, and lies on small pages, which a drive fills more
+//! slowly. An overloaded node can least afford that, so these lie on huge pages and are used again.
 
-use std::collections::VecDeque;
-use std::ptr::NonNull;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::time::Duration;
 
-use crate::buf::Lender;
-use crate::{Buf, SECTOR};
+use super::pool::{Arena, Shelf};
+use crate::{Buf, sleep};
 
-/// The allocator keeps smaller ones at hand by itself.
-const BUFFER_BYTES_MIN: usize = 128 << 10;
-const KEPT_BYTES_MAX: usize = 32 << 20;
+const BUFFER_BYTES_MIN: usize = 256 << 10;
+const SHELF_BYTES: usize = 10 << 20;
+const SHELVES_MAX: usize = 24;
+const TIDY_INTERVAL: Duration = Duration::from_secs(5);
 
-/// One core's, oldest first. Any core may hand them back.
+/// One core's shelves, each on a mapping of its own, and whether it has been used lately.
 #[derive(Default)]
-pub(super) struct Spares(Mutex<VecDeque<Buf>>);
-
-struct Loan {
-    buf: Option<Buf>,
-    spares: Arc<Spares>,
-}
+pub(super) struct Spares(RefCell<Vec<(Shelf, bool)>>);
 
 impl Spares {
-    fn lock(&self) -> MutexGuard<'_, VecDeque<Buf>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub fn take(self: &Arc<Self>, len: usize) -> Option<Buf> {
-        if !(BUFFER_BYTES_MIN..=KEPT_BYTES_MAX / 4).contains(&len) {
+    pub fn take(&self, len: usize) -> Option<Buf> {
+        if !(BUFFER_BYTES_MIN..=SHELF_BYTES / 2).contains(&len) {
             return None;
         }
-        // Sixteen sizes for each doubling, so that little is wasted and lengths need not match.
-        let size = len.next_multiple_of(1 << (len.ilog2() - 4));
-        let found = {
-            let mut kept = self.lock();
-            kept.iter().rposition(|buf| buf.len() == size).and_then(|at| kept.remove(at))
+        // Eight sizes for each doubling, so that little is wasted and lengths need not match.
+        let size = len.next_multiple_of(1 << (len.ilog2() - 3));
+        let take_from = |(shelf, used): &mut (Shelf, bool)| {
+            let buf = (shelf.buffer_bytes == size).then(|| shelf.take(len)).flatten();
+            buf.inspect(|_| *used = true)
         };
-        let mut buf = found.unwrap_or_else(|| Buf::heap(size, SECTOR));
-        let start = NonNull::from(&mut *buf).cast();
-        // SAFETY: the loan owns the bytes, which stay where they are, and leaves them alone.
-        Some(unsafe {
-            Buf::lent(start, len, Arc::new(Loan { buf: Some(buf), spares: self.clone() }))
+        let mut shelves = self.0.borrow_mut();
+        shelves.iter_mut().find_map(take_from).or_else(|| {
+            let arena = (shelves.len() < SHELVES_MAX).then(|| Arena::new(1, SHELF_BYTES))?.ok()?;
+            shelves.push((Shelf::new(&Arc::new(arena), 0, size, SHELF_BYTES / size), true));
+            shelves.last_mut().and_then(take_from)
         })
     }
-}
 
-/// The borrower holds the only reference, so it is the drop that returns the buffer.
-impl Lender for Loan {
-    fn take_back(&self, _: NonNull<u8>) {}
-}
-
-impl Drop for Loan {
-    fn drop(&mut self) {
-        let mut kept = self.spares.lock();
-        kept.extend(self.buf.take());
-        while kept.iter().map(|buf| buf.len()).sum::<usize>() > KEPT_BYTES_MAX {
-            kept.pop_front();
+    /// Gives back the memory that is no longer needed.
+    pub async fn keep_tidy(&self) {
+        loop {
+            sleep(TIDY_INTERVAL).await;
+            self.tidy();
         }
+    }
+
+    fn tidy(&self) {
+        self.0.borrow_mut().retain_mut(|(shelf, used)| std::mem::take(used) || shelf.has_lent());
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::SECTOR;
 
     #[test]
-    fn a_buffer_is_lent_to_one_at_a_time_and_few_are_kept() {
-        let spares = Arc::new(Spares::default());
+    fn a_buffer_is_lent_to_one_at_a_time_and_the_memory_is_bounded_and_given_back() {
+        let spares = Spares::default();
         let mut first = spares.take(1_000_000).unwrap();
         first.fill(7);
         let front = first.share_front(10);
@@ -78,7 +68,14 @@ mod tests {
         drop(front);
         let third = spares.take(999_999).unwrap();
         assert_eq!((third.len(), third[0]), (999_999, 7));
-        drop(Vec::from_iter((0..20).map(|_| spares.take(4 << 20))));
-        assert_eq!(spares.lock().len(), KEPT_BYTES_MAX / (4 << 20));
+
+        let others = Vec::from_iter(std::iter::from_fn(|| spares.take(4 << 20)));
+        assert_eq!(others.len(), 2 * (SHELVES_MAX - 1));
+        drop(others);
+        let left = [(); 2].map(|()| {
+            spares.tidy();
+            spares.0.borrow().len()
+        });
+        assert_eq!((left, third[0]), ([SHELVES_MAX, 1], 7));
     }
 }
