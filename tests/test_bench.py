@@ -101,6 +101,13 @@ def test_s3_needs_no_right_to_delete_versions(node, s3, bucket, alice):
     assert (done.returncode, everything(s3, bucket)) == (0, []), done.stderr
 
 
+def test_s3_stops_at_one_marker_if_it_could_not_remove_them(node, s3, bucket, alice):
+    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Suspended"})
+    done = bench_as_alice(node, s3, bucket, "s3:DeleteObject")
+    assert (done.returncode, len(everything(s3, bucket))) == (1, 1)
+    assert "left under" in done.stderr
+
+
 def test_s3_stops_at_one_object_if_it_could_not_remove_them(node, s3, bucket, alice):
     done = bench_as_alice(node, s3, bucket)
     (left,) = everything(s3, bucket)

@@ -155,8 +155,14 @@ def test_the_counts_are_the_servers_and_a_refused_put_is_removed_too(warm_up):
 
 
 def test_the_objects_to_read_are_written_despite_refusals():
-    done, _ = bench("--mix=get", "--duration=100ms", acknowledge=every_other_put_fails([]))
+    flags = ["--mix=get", "--duration=100ms", "--space=200kB"]
+    done, _ = bench(*flags, acknowledge=every_other_put_fails([]))
     assert only_row(done)["objects"] == 2 and "2 x 503 SlowDown" in done.stdout
+
+
+def test_a_trial_object_that_was_refused_and_stored_is_removed():
+    done, left = bench(acknowledge=lambda it, _: it.reply(500 if it.key else 200))
+    assert (done.returncode, left) == (1, {}) and "answered 500" in done.stderr
 
 
 def test_a_chunked_answer_is_read_and_a_session_token_is_signed():

@@ -200,12 +200,7 @@ fn fill(
         target.session.step(format!("Writing {lacking} x {} to read", ByteSize(target.size)));
         let before = objects.readable.len();
         let [puts, _] = writing(lacking).run(target, objects)?.tallies;
-        let has_failed = !puts.errors.is_empty();
-        stalls = if objects.readable.len() > before {
-            0
-        } else {
-            stalls + u32::from(has_failed || target.keeps_versions)
-        };
+        stalls = if objects.readable.len() > before { 0 } else { stalls + 1 };
         failures.merge(puts.only_failures());
         let kinds = Vec::from_iter(failures.errors.keys().map(|kind| plain(kind)));
         ensure!(stalls < FILL_STALLS_MAX, "cannot write the objects to read: {}", kinds.join(", "));

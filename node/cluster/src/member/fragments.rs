@@ -89,11 +89,11 @@ impl Member {
         &self,
         id: FragmentId,
         range: Range<usize>,
-        is_upkeep: bool,
+        is_repair: bool,
     ) -> Result<Response, Fault> {
         let weight = range.len().clamp(READ_WEIGHT_MIN, ISSUED_BYTES_MAX) as u32;
         let _reading = self.reading.try_acquire_many(weight).map_err(|_| Fault::NotServing)?;
-        let _issued = self.issued[usize::from(is_upkeep)].acquire_many(weight).await;
+        let _issued = self.issued[usize::from(is_repair)].acquire_many(weight).await;
         if self.store.is_retired() {
             return Err(Fault::NotServing);
         }

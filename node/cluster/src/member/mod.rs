@@ -43,7 +43,7 @@ pub(crate) struct Member {
     suspects: Suspects,
     /// A permit for each byte of fragments that may be being read.
     reading: Semaphore,
-    /// For clients, and for upkeep, whose turns on the core they must not wait for.
+    /// For clients, and for repair, which they must not queue behind.
     issued: [Semaphore; 2],
     /// The last scrub left a damaged record.
     unmended: Cell<bool>,
@@ -104,7 +104,7 @@ impl Member {
         if self.store.is_retired() {
             return Err(Fault::NotServing);
         }
-        let is_upkeep = call.is_upkeep();
+        let is_repair = matches!(call, Call::Repair(_));
         match call {
             Call::Client(request) | Call::Repair(request) => match request {
                 Request::Get { pool, locator, name, hold } => {
@@ -120,7 +120,7 @@ impl Member {
                     Box::pin(self.put_fragment(id, provenance, data, Urgency::NewData)).await
                 }
                 Request::ReadFragment { id, range } => {
-                    self.read_fragment(id, range, is_upkeep).await
+                    self.read_fragment(id, range, is_repair).await
                 }
                 Request::FindFragments(chunk) => Ok(Response::Fragments(
                     self.sightings(chunk).iter().map(|seen| seen.id).collect(),

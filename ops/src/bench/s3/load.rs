@@ -51,7 +51,7 @@ pub struct Objects {
 #[derive(Clone, Copy)]
 pub enum End {
     At(Duration),
-    /// This many requests, or the first failure.
+    /// This many new objects, or the first failure.
     After(u64),
 }
 
@@ -218,6 +218,26 @@ impl Run {
         Ok(Some(due))
     }
 
+    /// An object, and whether it has yet to be written; `None` if there is no space for it.
+    fn choose(&self, operation: Operation) -> Option<(u64, bool)> {
+        if operation == Operation::Get {
+            return fastrand::choice(&self.readable).map(|object| (*object, false));
+        }
+        loop {
+            let turn = self.puts.fetch_add(1, Relaxed);
+            let object = turn % self.target.objects_max;
+            let is_new = self.readable.binary_search(&object).is_err();
+            match self.load.end {
+                End::After(_) if !is_new => {}
+                End::At(_) if self.target.keeps_versions && turn != object => {
+                    self.out_of_space.store(true, Relaxed);
+                    return None;
+                }
+                _ => return Some((object, is_new)),
+            }
+        }
+    }
+
     /// A stop cuts a transfer short, but waits for the answer to a PUT that may have been sent
     /// whole: it could otherwise land after the clean-up.
     async fn converse_until_stopped(
@@ -244,21 +264,10 @@ impl Run {
         timer: &Mutex<Timer>,
         seen: &RefCell<Seen>,
     ) -> io::Result<()> {
-        let Target { objects_max, keeps_versions, session, .. } = &*self.target;
+        let session = &self.target.session;
         while let Some(due) = self.next_turn(&mut connection, timer).await? {
             let operation = self.load.mix.draw();
-            let (object, is_new) = match operation {
-                Operation::Get => (self.readable[fastrand::usize(..self.readable.len())], false),
-                Operation::Put => {
-                    let turn = self.puts.fetch_add(1, Relaxed);
-                    if *keeps_versions && turn >= *objects_max {
-                        self.out_of_space.store(true, Relaxed);
-                        break;
-                    }
-                    let object = turn % objects_max;
-                    (object, self.readable.binary_search(&object).is_err())
-                }
-            };
+            let Some((object, is_new)) = self.choose(operation) else { break };
             let outcome = self.request(&mut connection, operation, object, may_land).await;
             may_land.set(false);
             let kind = match &outcome {

@@ -1,5 +1,6 @@
 //! The prefix that a benchmark has to itself, from its making to its removal.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -27,12 +28,16 @@ pub struct Place {
     name: Name,
     made_bucket: bool,
     pub keeps_versions: bool,
+    /// The server, or the key's rights, allow nothing by version.
+    by_key: Cell<bool>,
 }
 
 #[derive(Deserialize)]
 struct Page {
     #[serde(rename = "Version", alias = "Contents", default)]
     objects: Vec<Listed>,
+    #[serde(rename = "DeleteMarker", default)]
+    markers: Vec<Listed>,
 }
 
 #[derive(Deserialize)]
@@ -68,7 +73,13 @@ impl std::fmt::Display for Place {
 impl Place {
     pub fn new(client: Client, bucket: String) -> Result<Self> {
         let key = format!("scree-bench-{}/", random_text(12)?.to_lowercase());
-        Ok(Self { client, name: Name { bucket, key }, made_bucket: false, keeps_versions: false })
+        Ok(Self {
+            client,
+            name: Name { bucket, key },
+            made_bucket: false,
+            keeps_versions: false,
+            by_key: false.into(),
+        })
     }
 
     pub fn path(&self) -> String {
@@ -85,14 +96,27 @@ impl Place {
             "{bucket} locks every new object, so none could be removed: name another bucket"
         );
         let trial = Name { key: format!("{}trial", self.name.key), ..bucket };
-        let answer = self.client.send(&Call::new(Method::PUT, &trial)).await?;
+        let answer = match self.client.send(&Call::new(Method::PUT, &trial)).await {
+            Ok(answer) => answer,
+            Err(error) => {
+                // It may have been stored all the same.
+                _ = self.remove_page(&[]).await;
+                return Err(error);
+            }
+        };
         // Some servers name a version although they keep none.
         self.keeps_versions = answer
             .headers()
             .get("x-amz-version-id")
             .is_some_and(|it| it != "null")
             && !self.versions(&self.name.key).await.is_err_and(|it| s3::is(&it, "NotImplemented"));
-        self.empty(|_| ()).await
+        self.empty(|_| ()).await?;
+        let left = self.versions(&self.name.key).await;
+        ensure!(
+            !left.is_ok_and(|page| !page.markers.is_empty()),
+            "a delete marker is left under {self}: this bucket takes a key that may delete versions"
+        );
+        Ok(())
     }
 
     /// By listing, since a PUT that failed may have been stored all the same.
@@ -125,11 +149,9 @@ impl Place {
             return Ok(page);
         }
         ensure!(page != last, Wrong("still lists what it has deleted".into()));
-        match self.delete(&page, true).await {
+        match self.delete(&page).await {
             // Naming the version `null` takes a right of its own.
-            Err(error) if !self.keeps_versions && s3::is(&error, "AccessDenied") => {
-                self.delete(&page, false).await?;
-            }
+            Err(error) if self.falls_back(&error) => self.delete(&page).await?,
             outcome => outcome?,
         }
         Ok(page)
@@ -159,22 +181,29 @@ impl Place {
         self.get(&[("prefix", prefix), ("versions", "")]).await
     }
 
-    /// Of versions if it can: where versioning is suspended, deleting by key leaves a marker.
-    async fn first_page(&self, prefix: &str) -> Result<Vec<Listed>> {
-        let page = match self.versions(prefix).await {
-            Err(error) if !self.keeps_versions && error.is::<s3::Refusal>() => {
-                self.get(&[("list-type", "2"), ("prefix", prefix)]).await?
-            }
-            page => page?,
-        };
-        Ok(page.objects)
+    fn falls_back(&self, error: &anyhow::Error) -> bool {
+        let is_lasting = ["AccessDenied", "NotImplemented"].iter().any(|code| s3::is(error, code));
+        is_lasting && !self.keeps_versions && !self.by_key.replace(true)
     }
 
-    async fn delete(&self, objects: &[Listed], by_version: bool) -> Result<()> {
+    /// Of versions if it can: where versioning is suspended, deleting by key leaves a marker.
+    async fn first_page(&self, prefix: &str) -> Result<Vec<Listed>> {
+        loop {
+            let page = match self.by_key.get() {
+                true => self.get(&[("list-type", "2"), ("prefix", prefix)]).await,
+                false => self.versions(prefix).await,
+            };
+            if !page.as_ref().is_err_and(|error| self.falls_back(error)) {
+                return page.map(|Page { objects, markers }| [objects, markers].concat());
+            }
+        }
+    }
+
+    async fn delete(&self, objects: &[Listed]) -> Result<()> {
         let mut body = String::from("<Delete><Quiet>true</Quiet>");
         for Listed { key, version_id } in objects {
             body.extend(["<Object><Key>", &escape(key), "</Key>"]);
-            if let Some(id) = version_id.as_ref().filter(|_| by_version) {
+            if let Some(id) = version_id.as_ref().filter(|_| !self.by_key.get()) {
                 body.extend(["<VersionId>", &escape(id), "</VersionId>"]);
             }
             body += "</Object>";
