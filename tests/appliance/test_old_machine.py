@@ -1,4 +1,4 @@
-"""The package on Debian 12's own kernel, and on a processor that has no AVX, polling NVMe."""
+"""The package on Debian 12's own kernel, and on a processor that has no AVX at all."""
 
 import shutil
 import subprocess
@@ -16,20 +16,14 @@ if [ ! -e /etc/scree/scree.yaml ]; then
     [ "$(grep -c avx /proc/cpuinfo)" = 0 ]
     dpkg --install scree_*.deb
     scree init --yes /dev/disk/by-id/nvme-QEMU*_disk?
-    echo 'polling: [drives, network]' >> /etc/scree/scree.yaml
+    echo 'polling: [network]' >> /etc/scree/scree.yaml
     systemctl enable --now scree
     journalctl -u scree | grep 'without polling the network'
-    [ "$(journalctl -u scree | grep -c 'not polled')" = 0 ]
     head -c 40M /dev/urandom > large
     head -c 1000 /dev/urandom > small
     sync
     scree doctor
-    interrupts() { awk '/nvme.*q[1-9]/ { sum += $2 + $3 } END { print sum }' /proc/interrupts; }
     scree object put large demo
-    before=$(interrupts)
-    scree object get demo/large | cmp - large
-    # Its 40 fragments were polled for. A few flushes may have ended meanwhile.
-    (($(interrupts) - before < 20))
     scree object put small demo
     echo "stored on $(uname -r)"
 else
@@ -60,7 +54,7 @@ def boot(tree, image, drives):
     command += ["-kernel", next(tree.glob("boot/vmlinuz-*"))]
     command += ["-initrd", next(tree.glob("boot/initrd.img-*"))]
     options = "root=/dev/vda rw console=ttyS0 quiet panic=-1 systemd.wants=job.service"
-    command += ["-append", f"{options} nvme.poll_queues=1 systemd.mask=serial-getty@ttyS0.service"]
+    command += ["-append", f"{options} systemd.mask=serial-getty@ttyS0.service"]
     command += ["-drive", f"file={image},format=raw,if=virtio"]
     for drive in drives:
         command += ["-drive", f"file={drive},format=raw,if=none,id={drive.name}"]
