@@ -28,7 +28,7 @@ s3_listen: 0.0.0.0:9000
 # Processors and memory
 #cores: 8
 #cpus: 2-15
-#polling: [submissions, network]
+#polling: [drives, submissions, network]
 #buffer_memory: 96MiB # default
 #request_memory: 256MiB # default
 #index_memory: 32GiB

@@ -1,4 +1,4 @@
-"""The `polling` key. A polled drive needs NVMe, so that is not covered here."""
+"""The `polling` key. A polled drive needs NVMe, so appliance/test_old_machine.py has that."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""The package on Debian 12's own kernel, and on a processor that has no AVX at all."""
+"""The package on Debian 12's own kernel, and on a processor that has no AVX, polling NVMe."""
 
 import shutil
 import subprocess
@@ -11,23 +11,35 @@ JOB = r"""#!/bin/bash
 trap 'echo o > /proc/sysrq-trigger; sleep 60' EXIT
 set -exo pipefail
 cd /root
+# The service counts as started while its drives are still being opened.
+serves() {
+    timeout 60 sh -c 'until scree status --json | grep -q "ready.: true"; do sleep 1; done'
+}
 if [ ! -e /etc/scree/scree.yaml ]; then
     uname -r | grep '^6\.1\.'
     [ "$(grep -c avx /proc/cpuinfo)" = 0 ]
     dpkg --install scree_*.deb
     scree init --yes /dev/disk/by-id/nvme-QEMU*_disk?
-    echo 'polling: [network]' >> /etc/scree/scree.yaml
+    echo 'polling: [drives, network]' >> /etc/scree/scree.yaml
     systemctl enable --now scree
     journalctl -u scree | grep 'without polling the network'
+    [ "$(journalctl -u scree | grep -c 'not polled')" = 0 ]
     head -c 40M /dev/urandom > large
     head -c 1000 /dev/urandom > small
     sync
+    serves
     scree doctor
+    interrupts() { awk '/nvme.*q[1-9]/ { sum += $2 + $3 } END { print sum }' /proc/interrupts; }
     scree object put large demo
+    before=$(interrupts)
+    scree bench s3 demo --size 1KiB --mix get --objects 1 --connections 1 --duration 5s --json > got
+    # Each GET read a drive, and only the few writes around them may have raised interrupts.
+    (($(interrupts) - before < $(awk '/"succeeded"/ { print $2 + 0 }' got) / 2))
     scree object put small demo
     echo "stored on $(uname -r)"
 else
     systemctl is-active scree
+    serves
     [ "$(stat -c %G /dev/vda)" = disk ]
     udevadm info /dev/disk/by-id/nvme-QEMU*_disk2 | grep ID_FS_TYPE
     scree status | grep 'drives that are down: 2'
@@ -54,7 +66,7 @@ def boot(tree, image, drives):
     command += ["-kernel", next(tree.glob("boot/vmlinuz-*"))]
     command += ["-initrd", next(tree.glob("boot/initrd.img-*"))]
     options = "root=/dev/vda rw console=ttyS0 quiet panic=-1 systemd.wants=job.service"
-    command += ["-append", f"{options} systemd.mask=serial-getty@ttyS0.service"]
+    command += ["-append", f"{options} nvme.poll_queues=1 systemd.mask=serial-getty@ttyS0.service"]
     command += ["-drive", f"file={image},format=raw,if=virtio"]
     for drive in drives:
         command += ["-drive", f"file={drive},format=raw,if=none,id={drive.name}"]

@@ -17,6 +17,10 @@ use super::reactor::current_rings;
 use super::ring::Ring;
 use crate::{Buf, Device, DriveSource, Meter, OpenError, Pending, SECTOR, Timings};
 
+/// The kernel cannot split a polled transfer, and Linux 6.1 tries again for ever. No drive needs
+/// one this small split, and a larger one gains little from polling.
+const POLLED_BYTES_MAX: usize = 32 << 10;
+
 /// Creates a blank drive file with all its space allocated. Fails if the path exists.
 pub fn create_drive_file(path: &Path, size: u64) -> io::Result<()> {
     let len = i64::try_from(size).map_err(|_| io::ErrorKind::FileTooLarge)?;
@@ -56,11 +60,13 @@ impl DrivePath {
         Some(device)
     }
 
-    /// Whether it is a block device whose driver keeps queues that raise no interrupt.
+    /// Whether it is a block device whose driver keeps queues that raise no interrupt, and that has
+    /// no boundaries at which a transfer must be split.
     pub fn can_be_polled(&self) -> bool {
-        let setting = || std::fs::read(self.in_sysfs()?.join("queue/io_poll")).ok();
+        let setting = |name| std::fs::read(self.in_sysfs()?.join("queue").join(name)).ok();
         std::fs::metadata(&self.path).is_ok_and(|status| status.file_type().is_block_device())
-            && setting().is_some_and(|setting| setting.starts_with(b"1"))
+            && setting("io_poll").is_some_and(|setting| setting.starts_with(b"1"))
+            && setting("chunk_sectors").is_some_and(|setting| setting == b"0\n")
     }
 }
 
@@ -108,10 +114,10 @@ impl DriveSource for DrivePath {
             let reason = format!("its {read_alignment}-byte blocks are larger than {SECTOR} bytes");
             return Err(OpenError::Unsuitable(reason));
         }
-        let (main_ring, polled) = current_rings();
+        let (ring, polled) = current_rings();
         Ok(Rc::new(Drive {
-            ring: polled.filter(|_| self.can_be_polled()).unwrap_or_else(|| main_ring.clone()),
-            main_ring,
+            ring,
+            polled: polled.filter(|_| self.can_be_polled()),
             file: Rc::new(file),
             meter: Rc::new(self.meter.clone()),
             size,
@@ -157,9 +163,8 @@ fn direct_alignment(file: &File) -> usize {
 
 #[derive(Clone)]
 struct Drive {
-    /// For reads and writes.
     ring: Rc<Ring>,
-    main_ring: Rc<Ring>,
+    polled: Option<Rc<Ring>>,
     file: Rc<File>,
     /// In an `Rc`, which an operation clones without a locked instruction.
     #[allow(clippy::redundant_allocation)]
@@ -172,6 +177,10 @@ struct Drive {
 }
 
 impl Drive {
+    fn ring_for(&self, len: usize) -> Rc<Ring> {
+        self.polled.as_ref().filter(|_| len <= POLLED_BYTES_MAX).unwrap_or(&self.ring).clone()
+    }
+
     fn metered<T>(
         &self,
         kind: fn(&Meter) -> &Timings,
@@ -186,7 +195,7 @@ impl Drive {
     }
 
     fn write_with(&self, flags: i32, offset: u64, data: Bytes) -> Pending<()> {
-        let (ring, file) = (self.ring.clone(), self.file.clone());
+        let (ring, file) = (self.ring_for(data.len()), self.file.clone());
         self.metered(|meter| &meter.writes, async move {
             let mut done = 0;
             while done < data.len() {
@@ -218,7 +227,7 @@ impl Device for Drive {
     }
 
     fn read(&self, offset: u64, len: usize) -> Pending<Bytes> {
-        let (ring, mut owned) = (self.ring.clone(), (self.file.clone(), Buf::new(len)));
+        let (ring, mut owned) = (self.ring_for(len), (self.file.clone(), Buf::new(len)));
         self.metered(|meter| &meter.reads, async move {
             let mut done = 0;
             while done < len {
@@ -259,7 +268,7 @@ impl Device for Drive {
         let fd = types::Fd(self.file.as_raw_fd());
         let entry = opcode::Fsync::new(fd).flags(types::FsyncFlags::DATASYNC).build();
         // SAFETY: the operation owns the file, and names no memory.
-        let op = unsafe { self.main_ring.start(entry, self.file.clone()) };
+        let op = unsafe { self.ring.start(entry, self.file.clone()) };
         self.metered(|meter| &meter.flushes, async move { op.await.1.map(drop) })
     }
 
