@@ -7,7 +7,7 @@ UNDER_TEST := $(if $(SCREE_BINARY),build-tools,build)
 export SCREE_BINARY ?= $(abspath $(BINARY))
 
 .PHONY: build run deb test test-appliance soak lint build-tools
-.PHONY: bench bench-extremes bench-parts bench-versus bench-cluster bench-upkeep
+.PHONY: bench bench-extremes bench-native bench-parts bench-versus bench-cluster bench-upkeep
 
 build: build-tools
 	cargo build --release --locked -p scree
@@ -40,6 +40,8 @@ soak: $(UNDER_TEST) $(VENV)/.installed
 	SCREE_SEEDS=20000 cargo test --release --locked -p scree-cluster --test cluster storms::
 	SCREE_SEEDS=20000 cargo test --release --locked -p scree-net -p scree-store -p scree-cluster fuzzed
 	SCREE_SEEDS=2000 cargo test --release --locked -p scree-s3 --test cluster
+	SCREE_SEEDS=20000 cargo test --release --locked -p scree-log --test cluster storms::
+	SCREE_SEEDS=2000 cargo test --release --locked -p scree-log -- --skip storms::
 	SCREE_ROUNDS=15 $(VENV)/bin/pytest tests/test_partitions.py
 
 lint: build-tools $(VENV)/.installed
@@ -61,6 +63,13 @@ bench: $(UNDER_TEST) $(VENV)/.installed
 
 bench-extremes: $(UNDER_TEST) $(VENV)/.installed
 	$(VENV)/bin/python benches/extremes.py --scree $(SCREE_BINARY) $(ARGS)
+
+# As in: make bench-native ARGS='--parts reads latency'
+bench-native: $(UNDER_TEST) $(VENV)/.installed
+	@.ci/install bench
+	cargo build --release --locked -p scree-native-load
+	$(VENV)/bin/python benches/native.py --scree $(SCREE_BINARY) \
+		--loader $(dir $(BINARY))native-load $(ARGS)
 
 # As in: make bench-parts ARGS=coding
 bench-parts: build-tools

@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+from collections.abc import Iterable
 from pathlib import Path
 
 from link import Route
@@ -37,7 +38,7 @@ def network(route: Route, home: Path, seconds: int) -> dict[str, float]:
     return rates
 
 
-def disk(home: Path, seconds: int) -> dict[str, float]:
+def disk(home: Path, seconds: int, names: Iterable[str] = FIO) -> dict[str, float]:
     """In MB/s, on six files side by side, with direct I/O."""
     common = ["fio", "--name=drive", f"--directory={home}", "--numjobs=6", "--size=512M"]
     common += ["--ioengine=io_uring", "--direct=1", "--group_reporting", "--output-format=json"]
@@ -48,8 +49,18 @@ def disk(home: Path, seconds: int) -> dict[str, float]:
         [*common, "--rw=write", "--bs=4M", "--end_fsync=1"], capture_output=True, check=True
     )
     rates = {}
-    for name, flags in FIO.items():
-        command = [*common, *flags, "--time_based", f"--runtime={seconds}"]
+    for name in names:
+        command = [*common, *FIO[name], "--time_based", f"--runtime={seconds}"]
         (job,) = json.loads(subprocess.check_output(command, env=env))["jobs"]
         rates[name] = (job["read"]["bw_bytes"] + job["write"]["bw_bytes"]) / 1e6
     return rates
+
+
+def flushed_write_us(home: Path, seconds: int, files: int) -> float:
+    """The mean time for a 4 KiB write and its flush, on several files side by side."""
+    common = ["fio", "--name=log", f"--directory={home}", f"--numjobs={files}", "--size=128M"]
+    common += ["--direct=1", "--rw=write", "--group_reporting", "--output-format=json"]
+    subprocess.run([*common, "--bs=4M", "--end_fsync=1"], capture_output=True, check=True)
+    command = [*common, "--bs=4k", "--fdatasync=1", "--time_based", f"--runtime={seconds}"]
+    (job,) = json.loads(subprocess.check_output(command))["jobs"]
+    return 1e6 * files / float(job["write"]["iops"])

@@ -19,6 +19,10 @@ s3_listen: 0.0.0.0:9000
 #idle_timeout: 60s # default
 #request_timeout: 30s # default
 
+# Native clients, and in a cluster the other nodes
+#peer_listen: 10.0.0.1:9002
+#peer_tls: false # default
+
 # The status page, metrics and commands, in plain HTTP
 #admin_listen: 127.0.0.1:9001 # default
 #log_level: info # default
@@ -46,7 +50,5 @@ s3_listen: 0.0.0.0:9000
 #etcd_ca: etcd-ca.pem
 #etcd_cert: etcd-client.pem
 #etcd_key: etcd-client.key
-#peer_listen: 10.0.0.1:9002
 #replication_listen: 10.1.0.1:9002
 #cluster_secret: <written by scree node join>
-#peer_tls: false

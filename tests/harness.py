@@ -21,6 +21,7 @@ from botocore.config import Config
 ROOT = Path(__file__).resolve().parent.parent
 BINARY = Path(os.environ.get("SCREE_BINARY", ROOT / "target/release/scree")).resolve()
 MIB = 1 << 20
+NATIVE = ("SCREE_NODES", "SCREE_TOKEN", "SCREE_KEY")
 
 _direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 _parse = functools.cache(yaml.safe_load)
@@ -29,7 +30,7 @@ _parse = functools.cache(yaml.safe_load)
 def isolate_environment():
     """Keeps the user's AWS settings, credentials, proxies and own node away from every client."""
     for name in list(os.environ):
-        if name.startswith(("AWS_", "SCREE_ADMIN_")) or name.lower().endswith("_proxy"):
+        if name.startswith(("AWS_", "SCREE_ADMIN_", *NATIVE)) or name.lower().endswith("_proxy"):
             del os.environ[name]
     os.environ.update(
         SCREE_CONFIG=os.devnull,

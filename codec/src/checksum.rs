@@ -1,5 +1,6 @@
-//! XXH3-64, the checksum of everything on a drive.
+//! XXH3-64, the checksum of everything on a drive, and a hash for names that users choose.
 
+use sha2::{Digest, Sha256};
 use twox_hash::XxHash3_64;
 
 /// The XXH3-64 hash of `bytes`.
@@ -12,6 +13,11 @@ pub fn checksum(bytes: &[u8]) -> u64 {
 #[inline]
 pub fn checksum_seeded(seed: u64, bytes: &[u8]) -> u64 {
     XxHash3_64::oneshot_with_seed(seed, bytes)
+}
+
+/// The first 64 bits of SHA-256, big-endian. Unlike XXH3, it cannot be steered to a given value.
+pub fn fingerprint(bytes: &[u8]) -> u64 {
+    u64::from_be_bytes(*Sha256::digest(bytes).first_chunk().expect("it has 32 bytes"))
 }
 
 #[cfg(test)]
@@ -32,6 +38,11 @@ mod tests {
         (4096, 0x7135_ffa5_04f1_bc71, 0x1d9c_372e_e81c_a59c),
         (65537, 0x7033_1d53_d92b_bc56, 0xae67_3fac_530a_90b1),
     ];
+
+    #[test]
+    fn a_fingerprint_begins_the_digest_in_fips_180() {
+        assert_eq!(fingerprint(b"abc"), 0xba78_16bf_8f01_cfea);
+    }
 
     #[test]
     fn matches_the_reference_library() {

@@ -14,5 +14,5 @@ mod matrix;
 #[cfg(any(test, not(feature = "isal")))]
 mod portable;
 
-pub use checksum::{checksum, checksum_seeded};
+pub use checksum::{checksum, checksum_seeded, fingerprint};
 pub use coding::{Coding, CodingError};

@@ -1,7 +1,7 @@
 //! The machine: cores, buffers, drives, sockets, the clock and randomness.
 //!
-//! The free functions act on whichever machine runs the calling thread, a [`real`] core or
-//! the [`sim`]ulator, so code above this crate runs unchanged on both.
+//! The free functions act on whichever machine runs the calling thread, a [`real`] core, a
+//! client's `portable` thread or the [`sim`]ulator, so code above this crate runs unchanged on all.
 
 mod backend;
 mod bell;
@@ -9,6 +9,8 @@ mod buf;
 mod device;
 mod mailbox;
 mod meter;
+#[cfg(feature = "portable")]
+pub mod portable;
 #[cfg(feature = "uring")]
 pub mod real;
 pub mod sim;

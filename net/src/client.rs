@@ -13,8 +13,8 @@ use tokio::sync::{Notify, oneshot};
 
 use crate::outbox::{Outbox, first_of};
 use crate::server::TICK;
-use crate::wire::{self, Reader, Wire};
-use crate::{CallError, Credentials, Message, Trouble};
+use crate::wire::{Reader, Wire};
+use crate::{CallError, Caller, Message, Trouble};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Until then, calls fail as the last attempt to connect did.
@@ -23,11 +23,11 @@ const RECONNECT_DELAY: Duration = Duration::from_millis(20);
 const SILENT_TICKS_MAX: u32 = 4;
 pub(crate) const IDLE_TICKS_MAX: u32 = 60;
 
-/// Another node's port. The connection is made when a call needs it, and again after a failure.
+/// A node's port. The connection is made when a call needs it, and again after a failure.
 /// A call is never sent twice.
 pub struct Peer {
     address: SocketAddr,
-    credentials: Rc<Credentials>,
+    caller: Caller,
     link: RefCell<Option<(Rc<Link>, Task<()>)>>,
 }
 
@@ -46,8 +46,8 @@ enum State {
 }
 
 impl Peer {
-    pub fn new(address: SocketAddr, credentials: Rc<Credentials>) -> Self {
-        Self { address, credentials, link: RefCell::new(None) }
+    pub fn new(address: SocketAddr, caller: Caller) -> Self {
+        Self { address, caller, link: RefCell::new(None) }
     }
 
     /// Fails after `patience`, and sooner if the peer gives no sign of working on anything.
@@ -74,7 +74,7 @@ impl Peer {
             let (state_changed, awaited, last_call) = Default::default();
             let (state, outbox) = (RefCell::new(State::Connecting), Outbox::new());
             let link = Rc::new(Link { state, state_changed, outbox, awaited, last_call });
-            (link.clone(), Task::spawn(link.run(self.address, self.credentials.clone())))
+            (link.clone(), Task::spawn(link.run(self.address, self.caller.clone())))
         };
         current.get_or_insert_with(connect).0.clone()
     }
@@ -107,8 +107,8 @@ impl Link {
         answer.await.map_err(|_| trouble(Trouble::Closed))
     }
 
-    async fn run(self: Rc<Self>, address: SocketAddr, credentials: Rc<Credentials>) {
-        let connect = async { wire::greet(Stream::connect(address).await?, &credentials).await };
+    async fn run(self: Rc<Self>, address: SocketAddr, caller: Caller) {
+        let connect = async { caller.greet(Stream::connect(address).await?).await };
         let (reader, writer) = match timeout(CONNECT_TIMEOUT, connect).await {
             Ok(Ok(ends)) => ends,
             Ok(Err(trouble)) => return self.end(trouble),

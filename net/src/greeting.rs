@@ -1,4 +1,4 @@
-//! How a connection begins: each end proves that it knows the cluster's secret.
+//! How a node's connection begins: each end proves that it knows the cluster's secret.
 //!
 //! The caller sends a *hello* and gets a *challenge*; it sends its *proof* and gets a *welcome*
 //! with the server's. The caller proves first, so a stranger gets nothing to guess the secret from.
@@ -8,7 +8,10 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 use uuid::Uuid;
 
+use crate::SecretKey;
+use crate::entrance::VERSION as CLIENT_VERSION;
 use crate::frame::Sequence;
+use crate::token::Denial;
 
 pub const VERSION: u32 = 1;
 const MAGIC: &[u8; 8] = b"SCREENET";
@@ -40,6 +43,16 @@ pub enum Refusal {
     Tls,
     #[error("the two ends have different values of `cluster_secret`")]
     Secret,
+    #[error(
+        "the other end has client protocol {0}, and this build {CLIENT_VERSION}: upgrade the older"
+    )]
+    ClientVersion(u32),
+    #[error("the other end is not a node of the cluster that issued the token")]
+    Impostor,
+    #[error("the node has as many clients as it takes")]
+    Crowded,
+    #[error(transparent)]
+    Denied(#[from] Denial),
 }
 
 const VERDICTS: [Result<(), Refusal>; 4] =
@@ -98,9 +111,9 @@ impl Credentials {
         Hmac::new_from_slice(self.secret.as_bytes()).expect("a key may have any length")
     }
 
-    pub(crate) fn tls_seed(&self) -> [u8; 32] {
+    pub(crate) fn tls_key(&self) -> SecretKey {
         let keyed = self.keyed().chain_update(self.cluster).chain_update("tls");
-        keyed.finalize().into_bytes().into()
+        SecretKey::from_seed(keyed.finalize().into_bytes().into())
     }
 
     pub fn transcript(&self, hello: &[u8], challenge: &[u8]) -> Transcript {

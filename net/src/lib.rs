@@ -1,15 +1,20 @@
-//! Calls between nodes: many at once on one connection, each delivered at most once.
+//! Calls to nodes: many at once on one connection, each delivered at most once.
 //!
-//! [`frame`] and [`greeting`] are the wire format, and do no I/O. `docs/format.md` describes it.
+//! [`frame`], [`greeting`], [`entrance`] and [`token`] are the wire format, and do no I/O.
+//! `docs/format.md` describes it.
 
 #![forbid(unsafe_code)]
 
 mod client;
+mod door;
+pub mod entrance;
 pub mod frame;
 pub mod greeting;
+mod key;
 mod outbox;
 mod server;
 mod tls;
+pub mod token;
 mod wire;
 
 use std::io;
@@ -17,7 +22,10 @@ use std::io;
 use bytes::Bytes;
 
 pub use client::Peer;
+pub use door::{Caller, Door, Reception};
+pub use entrance::{Guest, Holder};
 pub use greeting::{Credentials, Refusal};
+pub use key::{NotAKey, PublicKey, SecretKey};
 pub use server::serve;
 
 /// A request or an answer.

@@ -14,10 +14,11 @@ use scree_io::{Listener, Stream, Task, now, sleep, spawn, timeout};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::client::IDLE_TICKS_MAX;
+use crate::entrance::REQUEST_BYTES_MAX;
 use crate::frame::KEEP_ALIVE;
 use crate::outbox::{Outbox, first_of};
-use crate::wire::{self, Reader, Wire};
-use crate::{Credentials, Message, Trouble};
+use crate::wire::{Reader, Wire};
+use crate::{Door, Guest, Message, Trouble};
 
 pub(crate) const TICK: Duration = Duration::from_secs(1);
 const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
@@ -31,20 +32,21 @@ const UNITS_MAX: usize = 1024;
 const UNIT_BYTES: usize = 64 << 10;
 
 struct Server<F> {
-    credentials: Rc<Credentials>,
+    door: Door,
     answer: F,
     /// When each kind of trouble was last logged.
     warned: RefCell<FxHashMap<String, Instant>>,
 }
 
 /// Answers calls until it is dropped. Each runs to its end, whatever becomes of its connection.
-/// If `answer` gives `None`, the request was malformed, and its connection is closed.
-pub async fn serve<F, A>(listener: Listener, credentials: Rc<Credentials>, answer: F) -> Infallible
+/// `answer` is told the guest, unless the caller is a node. If it gives `None`,
+/// the request was malformed, and its connection is closed.
+pub async fn serve<F, A>(listener: Listener, door: Door, answer: F) -> Infallible
 where
-    F: Fn(Message) -> Option<A> + 'static,
+    F: Fn(Option<&Rc<Guest>>, Message) -> Option<A> + 'static,
     A: Future<Output = Message> + 'static,
 {
-    let server = Rc::new(Server { credentials, answer, warned: RefCell::default() });
+    let server = Rc::new(Server { door, answer, warned: RefCell::default() });
     let (greetings, mut connections) = (Arc::new(Semaphore::new(GREETINGS_MAX)), Vec::new());
     loop {
         let turn = greetings.clone().acquire_owned().await.expect("it is never closed");
@@ -71,12 +73,12 @@ impl Drop for Closing {
 
 impl<F, A> Server<F>
 where
-    F: Fn(Message) -> Option<A>,
+    F: Fn(Option<&Rc<Guest>>, Message) -> Option<A>,
     A: Future<Output = Message> + 'static,
 {
     async fn attend(self: Rc<Self>, stream: Stream, turn: OwnedSemaphorePermit) {
-        let (reader, writer) =
-            match timeout(GREETING_TIMEOUT, wire::admit(stream, &self.credentials)).await {
+        let ((reader, writer), visit) =
+            match timeout(GREETING_TIMEOUT, self.door.admit(stream)).await {
                 Ok(Ok(ends)) => ends,
                 Ok(Err(trouble)) => return self.note(&trouble),
                 Err(_) => return,
@@ -84,23 +86,28 @@ where
         drop(turn);
         let (Closing(outbox), wire) = (&Closing(Rc::new(Outbox::new())), reader.wire.clone());
         let room = Arc::new(Semaphore::new(UNITS_MAX));
-        let reading = self.take_calls(reader, outbox, &room).map(|Err(trouble)| trouble);
+        let guest = visit.as_ref().map(|visit| &visit.guest);
+        let reading = self.take_calls(guest, reader, outbox, &room).map(|Err(trouble)| trouble);
         let watching = keep_alive(&wire, outbox, &room);
         self.note(&first_of(reading, outbox.send_all(writer), watching).await);
     }
 
     async fn take_calls(
         &self,
+        guest: Option<&Rc<Guest>>,
         mut reader: Reader,
         outbox: &Rc<Outbox>,
         room: &Arc<Semaphore>,
     ) -> Result<Infallible, Trouble> {
         loop {
             let header = reader.header().await?;
+            if guest.is_some() && header.body_len() > REQUEST_BYTES_MAX {
+                return Err(Trouble::Request);
+            }
             let units = (1 + header.body_len() / UNIT_BYTES).min(UNITS_MAX);
             let share = room.clone().acquire_many_owned(units as u32).await;
             let request = reader.body(&header).await?;
-            let answer = (self.answer)(request).ok_or(Trouble::Request)?;
+            let answer = (self.answer)(guest, request).ok_or(Trouble::Request)?;
 
             let (outbox, room) = (outbox.clone(), room.clone());
             spawn(async move {

@@ -1,6 +1,5 @@
-//! TLS 1.3 with a raw public key (RFC 7250) that every node derives from the cluster's secret.
-//!
-//! Each end accepts that key alone, so there are no certificates to issue, renew or revoke.
+//! TLS 1.3 with raw public keys (RFC 7250). Each end accepts the one key that it knows from the
+//! greeting, so there are no certificates to issue, renew or revoke.
 
 use std::net::Ipv4Addr;
 use std::sync::Arc;
@@ -17,20 +16,23 @@ use rustls::{
     DistinguishedName, Error, PeerIncompatible, ServerConfig, ServerConnection, SignatureScheme,
 };
 
-use crate::Credentials;
+use crate::{PublicKey, SecretKey};
 
 /// What precedes an Ed25519 seed in PKCS #8 (RFC 8410).
 const PKCS8_LEAD: [u8; 16] = [0x30, 46, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 34, 4, 32];
+/// What precedes an Ed25519 public key in a SubjectPublicKeyInfo.
+const SPKI_LEAD: [u8; 12] = [0x30, 42, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 3, 33, 0];
 
 #[derive(Debug)]
-struct ClusterKey {
+struct Keys {
     provider: Arc<CryptoProvider>,
     key: Arc<CertifiedKey>,
+    theirs: PublicKey,
 }
 
-impl ClusterKey {
-    fn derive(credentials: &Credentials) -> Result<Arc<Self>, Error> {
-        let private = PrivatePkcs8KeyDer::from([&PKCS8_LEAD[..], &credentials.tls_seed()].concat());
+impl Keys {
+    fn new(own: &SecretKey, theirs: PublicKey) -> Result<Arc<Self>, Error> {
+        let private = PrivatePkcs8KeyDer::from([&PKCS8_LEAD[..], &own.seed].concat());
         let signer = ring::sign::any_eddsa_type(&private)?;
         let public = signer.public_key().expect("an Ed25519 key has one").to_vec();
         let key = Arc::new(CertifiedKey::new(vec![public.into()], signer));
@@ -39,16 +41,17 @@ impl ClusterKey {
             reason = "ring lacks post-quantum key exchange, but builds without CMake"
         )]
         let provider = Arc::new(ring::default_provider());
-        Ok(Arc::new(Self { provider, key }))
+        Ok(Arc::new(Self { provider, key, theirs }))
     }
 
     fn check(&self, presented: &CertificateDer<'_>) -> Result<(), Error> {
-        (self.key.cert[0] == *presented).then_some(()).ok_or(CertificateError::UnknownIssuer.into())
+        let is_theirs = presented.strip_prefix(&SPKI_LEAD) == Some(&self.theirs.0);
+        is_theirs.then_some(()).ok_or(CertificateError::UnknownIssuer.into())
     }
 }
 
-pub(crate) fn client(credentials: &Credentials) -> Result<Connection, Error> {
-    let own = ClusterKey::derive(credentials)?;
+pub(crate) fn client(own: &SecretKey, theirs: PublicKey) -> Result<Connection, Error> {
+    let own = Keys::new(own, theirs)?;
     let resolver = Arc::new(AlwaysResolvesClientRawPublicKeys::new(own.key.clone()));
     let mut config = ClientConfig::builder_with_provider(own.provider.clone())
         .with_protocol_versions(&[&rustls::version::TLS13])?
@@ -60,8 +63,8 @@ pub(crate) fn client(credentials: &Credentials) -> Result<Connection, Error> {
     Ok(ClientConnection::new(Arc::new(config), Ipv4Addr::UNSPECIFIED.into())?.into())
 }
 
-pub(crate) fn server(credentials: &Credentials) -> Result<Connection, Error> {
-    let own = ClusterKey::derive(credentials)?;
+pub(crate) fn server(own: &SecretKey, theirs: PublicKey) -> Result<Connection, Error> {
+    let own = Keys::new(own, theirs)?;
     let resolver = Arc::new(AlwaysResolvesServerRawPublicKeys::new(own.key.clone()));
     let mut config = ServerConfig::builder_with_provider(own.provider.clone())
         .with_protocol_versions(&[&rustls::version::TLS13])?
@@ -103,7 +106,7 @@ macro_rules! raw_ed25519_signatures {
     };
 }
 
-impl ServerCertVerifier for ClusterKey {
+impl ServerCertVerifier for Keys {
     fn verify_server_cert(
         &self,
         key: &CertificateDer<'_>,
@@ -118,7 +121,7 @@ impl ServerCertVerifier for ClusterKey {
     raw_ed25519_signatures!();
 }
 
-impl ClientCertVerifier for ClusterKey {
+impl ClientCertVerifier for Keys {
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         &[]
     }
@@ -139,13 +142,11 @@ impl ClientCertVerifier for ClusterKey {
 mod tests {
     use super::*;
 
-    fn shake_hands(client_secret: &str, server_secret: &str) -> Result<(), Error> {
-        let with = |secret: &str| Credentials {
-            cluster: uuid::Uuid::nil(),
-            secret: secret.into(),
-            tls: true,
-        };
-        let mut ends = [client(&with(client_secret))?, server(&with(server_secret))?];
+    /// The server expects key 1, and the client key 2.
+    fn shake_hands(clients: u8, servers: u8) -> Result<(), Error> {
+        let key = |number| SecretKey::from_seed([number; 32]);
+        let mut ends =
+            [client(&key(clients), key(2).public())?, server(&key(servers), key(1).public())?];
         while ends.iter().any(|end| end.is_handshaking()) {
             let mut bytes = Vec::new();
             ends[0].write_tls(&mut bytes).unwrap();
@@ -157,8 +158,9 @@ mod tests {
     }
 
     #[test]
-    fn only_the_clusters_own_key_is_accepted() {
-        assert_eq!(shake_hands("ours", "ours"), Ok(()));
-        assert_eq!(shake_hands("ours", "theirs"), Err(CertificateError::UnknownIssuer.into()));
+    fn each_end_accepts_only_the_key_that_it_expects() {
+        assert_eq!(shake_hands(1, 2), Ok(()));
+        assert_eq!(shake_hands(1, 3), Err(CertificateError::UnknownIssuer.into()));
+        assert_eq!(shake_hands(3, 2), Err(CertificateError::UnknownIssuer.into()));
     }
 }

@@ -1,4 +1,4 @@
-//! One connection: its greeting, and then frames, in the clear or inside TLS.
+//! One connection's bytes: a greeting, and then frames, in the clear or inside TLS.
 
 use std::cell::{Cell, RefCell};
 use std::io::{ErrorKind, Read, Write};
@@ -6,11 +6,11 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use scree_io::{Buf, Stream, random};
+use scree_io::{Buf, Stream};
 
 use crate::frame::{Header, Sequence};
-use crate::greeting::{self, LEAD_BYTES, PROOF_BYTES};
-use crate::{Credentials, Message, Refusal, Trouble, tls};
+use crate::greeting::LEAD_BYTES;
+use crate::{Message, Refusal, Trouble};
 
 const READ_AHEAD_BYTES: usize = 32 << 10;
 /// A smaller part is cheaper to copy than to give a buffer or a send of its own.
@@ -30,6 +30,10 @@ pub(crate) struct Wire {
 }
 
 impl Wire {
+    pub fn of(stream: Stream) -> Rc<Self> {
+        Rc::new(Self { stream, tls: RefCell::new(None), heard: Cell::new(false) })
+    }
+
     async fn recv(&self, buf: Buf, range: Range<usize>) -> Result<(Buf, usize), Trouble> {
         let (buf, count) = self.stream.recv(buf, range).await;
         self.heard.set(true);
@@ -37,15 +41,68 @@ impl Wire {
     }
 
     /// Never reads ahead: what follows a greeting may be for TLS.
-    async fn exactly<const N: usize>(&self, known: &[u8]) -> Result<[u8; N], Trouble> {
-        let (mut buf, mut filled) = (Buf::unpooled(N), known.len());
+    pub async fn up_to(&self, len: usize, known: &[u8]) -> Result<Buf, Trouble> {
+        let (mut buf, mut filled) = (Buf::unpooled(len), known.len());
         buf[..filled].copy_from_slice(known);
-        while filled < N {
+        while filled < len {
             let count;
-            (buf, count) = self.recv(buf, filled..N).await?;
+            (buf, count) = self.recv(buf, filled..len).await?;
             filled += count;
         }
-        Ok(buf[..].try_into().expect("it has that length"))
+        Ok(buf)
+    }
+
+    pub async fn exactly<const N: usize>(&self, known: &[u8]) -> Result<[u8; N], Trouble> {
+        Ok(self.up_to(N, known).await?[..].try_into().expect("it has that length"))
+    }
+
+    pub async fn say(&self, bytes: Vec<u8>) -> Result<(), Trouble> {
+        self.send(vec![bytes.into()]).await
+    }
+
+    /// Sends a hello, and gives the challenge unless its lead is wrong.
+    pub async fn exchange<const N: usize>(
+        &self,
+        hello: &Bytes,
+        check_lead: fn(&[u8]) -> Result<(), Refusal>,
+    ) -> Result<[u8; N], Trouble> {
+        self.send(vec![hello.clone()]).await?;
+        let lead = self.exactly::<LEAD_BYTES>(&[]).await?;
+        check_lead(&lead)?;
+        self.exactly(&lead).await
+    }
+
+    pub async fn turn_away(&self, challenge: Vec<u8>, refusal: Refusal) -> Trouble {
+        if let Err(trouble) = self.say(challenge).await {
+            return trouble;
+        }
+        // Closing with bytes unread would reset the connection, and the reason might be lost.
+        self.stream.shutdown_write();
+        let rest = self.recv(Buf::unpooled(READ_AHEAD_BYTES), 0..READ_AHEAD_BYTES);
+        let _ = scree_io::timeout(crate::server::TICK, rest).await;
+        refusal.into()
+    }
+
+    /// Ends the greeting.
+    pub async fn open(
+        self: Rc<Self>,
+        incoming: Sequence,
+        outgoing: Sequence,
+        mut tls: Option<rustls::Connection>,
+    ) -> Result<(Reader, Writer), Trouble> {
+        // The outbox is the bound.
+        tls.iter_mut().for_each(|tls| tls.set_buffer_limit(None));
+        let (plain, sealed) = Default::default();
+        let mut reader = Reader { wire: self.clone(), sequence: incoming, plain, sealed };
+        self.tls.replace(tls);
+        while self.tls.borrow().is_some() {
+            self.send(Vec::new()).await?;
+            if self.tls.borrow().as_ref().is_none_or(|tls| !tls.is_handshaking()) {
+                break;
+            }
+            reader.feed_tls().await?;
+        }
+        Ok((reader, Writer { wire: self, sequence: outgoing }))
     }
 
     async fn send(&self, mut parts: Vec<Bytes>) -> Result<(), Trouble> {
@@ -60,86 +117,6 @@ impl Wire {
         }
         Ok(self.stream.send(parts).await?)
     }
-}
-
-fn nonce() -> [u8; 32] {
-    let words = [(); 4].map(|()| random().to_le_bytes());
-    words.as_flattened().try_into().expect("four words")
-}
-
-fn wire_of(stream: Stream) -> Rc<Wire> {
-    Rc::new(Wire { stream, tls: RefCell::new(None), heard: Cell::new(false) })
-}
-
-pub(crate) async fn greet(
-    stream: Stream,
-    credentials: &Credentials,
-) -> Result<(Reader, Writer), Trouble> {
-    let (wire, hello) = (wire_of(stream), Bytes::from(credentials.hello(nonce())));
-    wire.send(vec![hello.clone()]).await?;
-    let lead = wire.exactly::<LEAD_BYTES>(&[]).await?;
-    greeting::check_lead(&lead)?;
-    let challenge = wire.exactly(&lead).await?;
-    greeting::check_challenge(&challenge)?;
-    let transcript = credentials.transcript(&hello, &challenge);
-    wire.send(vec![transcript.proof().into()]).await?;
-    transcript.check_welcome(&wire.exactly(&[]).await?)?;
-    let [requests, answers] = transcript.sequences();
-    open(wire, answers, requests, credentials.tls.then(|| tls::client(credentials)).transpose()?)
-        .await
-}
-
-pub(crate) async fn admit(
-    stream: Stream,
-    credentials: &Credentials,
-) -> Result<(Reader, Writer), Trouble> {
-    let wire = wire_of(stream);
-    let refuse = async |refusal: Refusal| {
-        wire.send(vec![greeting::challenge(Err(refusal), [0; 32]).into()]).await?;
-        // Closing with bytes unread would reset the connection, and the reason might be lost.
-        wire.stream.shutdown_write();
-        let rest = wire.recv(Buf::unpooled(READ_AHEAD_BYTES), 0..READ_AHEAD_BYTES);
-        let _ = scree_io::timeout(crate::server::TICK, rest).await;
-        Err(refusal.into())
-    };
-    let lead = wire.exactly::<LEAD_BYTES>(&[]).await?;
-    if let Err(refusal) = greeting::check_lead(&lead) {
-        return refuse(refusal).await;
-    }
-    let hello = wire.exactly(&lead).await?;
-    if let Err(refusal) = credentials.check_hello(&hello) {
-        return refuse(refusal).await;
-    }
-    let challenge = Bytes::from(greeting::challenge(Ok(()), nonce()));
-    wire.send(vec![challenge.clone()]).await?;
-    let transcript = credentials.transcript(&hello, &challenge);
-    let (welcome, verdict) = transcript.welcome(&wire.exactly::<PROOF_BYTES>(&[]).await?);
-    wire.send(vec![welcome.into()]).await?;
-    verdict?;
-    let [requests, answers] = transcript.sequences();
-    open(wire, requests, answers, credentials.tls.then(|| tls::server(credentials)).transpose()?)
-        .await
-}
-
-async fn open(
-    wire: Rc<Wire>,
-    incoming: Sequence,
-    outgoing: Sequence,
-    mut tls: Option<rustls::Connection>,
-) -> Result<(Reader, Writer), Trouble> {
-    // The outbox is the bound.
-    tls.iter_mut().for_each(|tls| tls.set_buffer_limit(None));
-    let (plain, sealed) = Default::default();
-    let mut reader = Reader { wire: wire.clone(), sequence: incoming, plain, sealed };
-    wire.tls.replace(tls);
-    while wire.tls.borrow().is_some() {
-        wire.send(Vec::new()).await?;
-        if wire.tls.borrow().as_ref().is_none_or(|tls| !tls.is_handshaking()) {
-            break;
-        }
-        reader.feed_tls().await?;
-    }
-    Ok((reader, Writer { wire, sequence: outgoing }))
 }
 
 /// Bytes that have been received and not yet taken.

@@ -11,7 +11,7 @@ use scree_io::sim::{self, Link, Process, below, set_link};
 use scree_io::{Buf, Listener, SECTOR, Stream, now, sleep};
 use scree_net::frame::{BODY_BYTES_MAX, Header, Malformed, Sequence};
 use scree_net::greeting::{self, CHALLENGE_BYTES, WELCOME_BYTES};
-use scree_net::{CallError, Credentials, Message, Peer, Refusal, Trouble, serve};
+use scree_net::{CallError, Caller, Credentials, Door, Message, Peer, Refusal, Trouble, serve};
 use uuid::Uuid;
 
 const CALLER: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
@@ -32,7 +32,7 @@ fn request(number: u32, takes_ms: u32, payload_len: usize) -> Message {
 async fn start_server(tls: bool) -> (Process, Rc<RefCell<Vec<u32>>>) {
     let taken = Rc::new(RefCell::new(Vec::new()));
     let log = taken.clone();
-    let answer = move |request: Message| {
+    let answer = move |_: Option<&Rc<_>>, request: Message| {
         let mut head = request.head.clone();
         log.borrow_mut().push(head.try_get_u32().ok()?);
         let takes = Duration::from_millis(head.get_u32().into());
@@ -42,14 +42,15 @@ async fn start_server(tls: bool) -> (Process, Rc<RefCell<Vec<u32>>>) {
         })
     };
     let process = Process::start_on(SERVER.ip(), async move {
-        serve(Listener::bind(SERVER).unwrap(), Rc::new(credentials(tls)), answer).await;
+        let door = Door { nodes: Some(Rc::new(credentials(tls))), clients: None };
+        serve(Listener::bind(SERVER).unwrap(), door, answer).await;
     });
     sleep(Duration::from_millis(1)).await;
     (process, taken)
 }
 
 fn peer(credentials: Credentials) -> Peer {
-    Peer::new(SERVER, Rc::new(credentials))
+    Peer::new(SERVER, Caller::Node(Rc::new(credentials)))
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod operator;
 mod order;
 mod overview;
 mod page;
+mod tokens;
 
 use std::convert::Infallible;
 use std::pin::pin;
@@ -38,6 +39,7 @@ pub use desk::Desk;
 pub use operator::Operator;
 pub use order::{Limit, Order};
 pub use overview::{History, Overview, Sample};
+pub use tokens::{Issued, TokenEntry, TokenOrder, Wish};
 
 pub const HEALTH_ROUTE: &str = "/healthz";
 pub const HEALTHY: &str = "ok\n";

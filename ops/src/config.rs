@@ -111,6 +111,9 @@ pub struct Config {
     pub name: String,
     pub rack: Option<String>,
     pub peers: Option<Peers>,
+    /// For native clients, and in a cluster for the other nodes.
+    pub peer_listen: SocketAddr,
+    pub peer_tls: bool,
     pub rebuild_node_after: Duration,
     /// From a flag: it must not outlast the emergency.
     pub restore_without: Vec<String>,
@@ -146,12 +149,14 @@ impl Config {
         let table = Table::parse(text, KEYS)?;
         let base = &directory_of(path)?;
         let default = Listen::loopback(S3_PORT);
+        let s3 = table.optional("s3_listen", values::address)?.unwrap_or(default.s3);
+        let beside_s3 = SocketAddr::new(s3.ip(), s3.port().saturating_add(2));
         let config = Self {
             path: path.to_owned(),
             cluster: table.required("cluster", values::uuid)?,
             drives: table.required("drives", |value| values::paths(value, base))?,
             listen: Listen {
-                s3: table.optional("s3_listen", values::address)?.unwrap_or(default.s3),
+                s3,
                 admin: table.optional("admin_listen", values::address)?.unwrap_or(default.admin),
             },
             access_key: table.required("access_key", values::name)?,
@@ -197,6 +202,8 @@ impl Config {
             name: table.optional("name", values::name)?.unwrap_or_else(|| "node0".into()),
             rack: table.optional("rack", values::name)?,
             peers: peers::read(&table, base)?,
+            peer_listen: table.optional("peer_listen", values::address)?.unwrap_or(beside_s3),
+            peer_tls: table.optional("peer_tls", values::switch)?.unwrap_or(false),
             restore_without: Vec::new(),
             rebuild_node_after: table
                 .optional("rebuild_node_after", values::interval)?
@@ -246,8 +253,8 @@ impl Config {
     /// Each address that the node listens on, with its key.
     pub fn addresses(&self) -> Vec<(&'static str, SocketAddr)> {
         let mut all = vec![("s3_listen", self.listen.s3), ("admin_listen", self.listen.admin)];
+        all.push(("peer_listen", self.peer_listen));
         if let Some(Peers { addresses, .. }) = &self.peers {
-            all.push(("peer_listen", addresses.peer));
             all.extend(
                 (addresses.replication != addresses.peer)
                     .then_some(("replication_listen", addresses.replication)),
@@ -311,7 +318,7 @@ pub fn random_uuid() -> Result<Uuid> {
     Ok(uuid::Builder::from_random_bytes(random_bytes()?).into_uuid())
 }
 
-fn random_bytes<const N: usize>() -> Result<[u8; N]> {
+pub fn random_bytes<const N: usize>() -> Result<[u8; N]> {
     let mut bytes = [0; N];
     getrandom::fill(&mut bytes).map_err(|error| anyhow!("cannot make a random key: {error}"))?;
     Ok(bytes)

@@ -139,8 +139,8 @@ pub fn run(args: &Args) -> Result<()> {
 fn create(args: &Args) -> Result<Vec<PathBuf>> {
     let blocks = Block::all(args.port.unwrap_or(config::S3_PORT), args.nodes.unwrap_or(1).into())?;
     // What would stop the start is found before the drive files are made.
-    for Listen { s3, admin } in blocks.iter().map(|block| Listen::loopback(block.0)) {
-        drop([ports::bind(s3, &cure(""))?, ports::bind(admin, &cure(""))?]);
+    for address in blocks.iter().flat_map(|block| (0..3).map(|offset| block.at(offset))) {
+        ports::bind(address, &cure(""))?;
     }
     if blocks.len() > 1 {
         cluster::check_etcd()?;

@@ -41,6 +41,10 @@ pub fn run(args: &Args) -> Result<()> {
         ports[0] != ports[1] && !ports.contains(&0),
         "--s3-listen and --admin-listen need a port each, other than 0"
     );
+    ensure!(
+        ports[0].checked_add(2).is_some_and(|native| native != ports[1]),
+        "the port two above that of --s3-listen is for native clients: choose other ports"
+    );
     let node = NewNode::plan(path, &args.devices, None, args.consent)?;
     let mut plan = format!("These drives will be formatted as a new cluster:{}", node.listing);
     if let Some(coding) = args.coding {

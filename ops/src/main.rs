@@ -18,6 +18,7 @@ mod format;
 mod init;
 mod key;
 mod locate;
+mod log;
 mod logging;
 mod machine;
 mod manual;
@@ -40,6 +41,7 @@ mod serve;
 mod service;
 mod status;
 mod tls;
+mod token;
 mod top;
 mod user;
 
@@ -53,7 +55,7 @@ use clap::Parser;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// Erasure-coded S3 storage on raw drives
+/// Erasure-coded objects and logs on raw drives
 #[derive(Parser)]
 #[command(name = "scree", version, after_help = "Example:\n  scree dev")]
 enum Command {
@@ -65,6 +67,8 @@ enum Command {
     Doctor(doctor::Args),
     Bench(bench::Args),
     Object(object::Args),
+    Log(log::Args),
+    Token(token::Args),
     Scrub(scrub::Args),
     Drive(drive::Args),
     Pool(pool::Args),
@@ -96,6 +100,8 @@ fn main() -> ExitCode {
         Command::Doctor(args) => doctor::run(&args),
         Command::Bench(args) => bench::run(args),
         Command::Object(args) => object::run(args),
+        Command::Log(args) => log::run(args),
+        Command::Token(args) => token::run(args),
         Command::Scrub(args) => scrub::run(&args),
         Command::Drive(args) => drive::run(args),
         Command::Pool(args) => pool::run(args),

@@ -38,6 +38,14 @@ pub fn snapshot(admin: &Admin) -> Vec<MetricFamily> {
         busy.add_real(&[("core", &core.to_string())], reading.busy.as_secs_f64());
     }
 
+    let (requests, denials) = admin.node.client_counts();
+    sheet
+        .counter("scree_native_requests_total", "Requests from native clients.")
+        .add(&[], requests);
+    let mut denied =
+        sheet.counter("scree_native_denials_total", "Refusals of native clients' tokens.");
+    denials.into_iter().for_each(|(reason, count)| _ = denied.add(&[("reason", reason)], count));
+
     let io = scree_io::real::stats();
     sheet
         .counter("scree_zero_copy_sends_total", "Sends that the kernel made without copying.")

@@ -66,6 +66,11 @@ impl Remote {
         })
     }
 
+    /// The name under which this machine reaches the node.
+    pub fn host(&self) -> String {
+        authority(self.url().trim()).map(|node| node.host().into()).unwrap_or_default()
+    }
+
     pub fn overview(&self) -> Result<Overview> {
         self.ask(Request::get(OVERVIEW_ROUTE), Vec::new(), STATUS_TIMEOUT)
     }

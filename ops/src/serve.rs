@@ -14,10 +14,11 @@ use anyhow::{Context, Result, bail, ensure};
 use prometheus::Registry;
 use rustix::fs::{Access, access};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use scree_client::Client;
-use scree_cluster::{DriveState, DriveStatus, Node, Peering};
+use scree_cluster::{DriveState, DriveStatus, Native, Node, Peering};
 use scree_io::real::{CoreOptions, Cores};
-use scree_io::{Flag, Listener, Task};
+use scree_io::{Class, Flag, Listener, Task};
+use scree_log::Keeper;
+use scree_records::Client;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
@@ -229,11 +230,11 @@ fn index_bytes_max(config: &Config) -> usize {
 }
 
 async fn peering(config: &Config) -> Result<Option<Peering>> {
-    let Some(Peers { addresses, secret, tls, etcd }) = config.peers.clone() else {
+    let Some(Peers { addresses, secret, etcd }) = config.peers.clone() else {
         return Ok(None);
     };
     let etcd = Etcd::new(&etcd).await.with_context(|| config.path.display().to_string())?;
-    Ok(Some(Peering { addresses, secret, tls, etcd: Arc::new(etcd) }))
+    Ok(Some(Peering { addresses, secret, tls: config.peer_tls, etcd: Arc::new(etcd) }))
 }
 
 /// Returns only if the node cannot run, or can no longer.
@@ -291,6 +292,11 @@ impl Shared {
             rack: config.rack.clone(),
             restore_without: config.restore_without.clone(),
             peering,
+            native: Some(Native {
+                address: config.peer_listen,
+                master_keys: config.master_keys.clone(),
+                tls: config.peer_tls,
+            }),
             schedule: config.schedule(),
             homes: placement.homes.clone(),
             ..Default::default()
@@ -322,6 +328,9 @@ impl Shared {
                 let rules =
                     || scree_s3::run_lifecycle(client.clone(), self.s3_settings.lifecycle_day);
                 let _lifecycle = (index == 0).then(|| Task::spawn(rules()));
+                let keep =
+                    || Task::spawn_in(Class::Cleaning, Keeper::default().run(client.clone()));
+                let _keeper = (index == 0).then(keep);
                 let (settings, metrics) = (self.s3_settings.clone(), self.s3_metrics.clone());
                 let stop = self.stop.clone();
                 let stop = async move { stop.raised().await };

@@ -1,261 +1,137 @@
-//! Finding a request's drive, and trying again while the map changes.
-
-use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
-use std::rc::Rc;
-use std::time::Duration;
+use std::fmt;
 
 use bytes::Bytes;
-use futures_util::future::try_join_all;
-use scree_io::{random, timeout};
-use scree_protocol::stripe::Pace;
-use scree_protocol::{
-    Attempt, DriveId, Fault, Group, Lease, LeaseId, Map, MapView, NodeId, PoolId, Request,
-    RequestId, Response, Transport, key,
-};
+use scree_net::Holder;
 
-use crate::budget::Budget;
-use crate::{
-    Batch, ChunkReader, ChunkRun, ChunkWriter, Error, Hold, ListQuery, Name, Page, Permit, Record,
-    Scope, Stamp,
-};
+use crate::thread::Thread;
+use crate::{Batch, Entry, Error, Key, Log, LogInfo, Result, Retention, Value, Version};
 
-/// How long a request waits out a failover.
-const PATIENCE: Duration = Duration::from_secs(10);
-const BACKOFF_MIN: Duration = Duration::from_millis(1);
-const BACKOFF_MAX: Duration = Duration::from_millis(100);
-
+/// One namespace of a cluster. Clones share their thread and connections.
 #[derive(Clone)]
-pub struct Client(pub(crate) Rc<Shared>);
-
-pub(crate) struct Shared {
-    pub transport: Rc<dyn Transport>,
-    pub budget: Budget,
-    pub pace: Pace,
-    /// Where records are.
-    pool: PoolId,
-    id: u64,
-    next_number: Cell<u64>,
-    next_lease: Cell<u64>,
-    outstanding: RefCell<BTreeSet<u64>>,
+pub struct Client {
+    thread: Thread,
 }
 
 impl Client {
-    /// `memory_bytes` bounds the buffers that this client's requests hold together.
-    pub fn new(transport: Rc<dyn Transport>, memory_bytes: usize) -> Self {
-        Self(Rc::new(Shared {
-            transport,
-            budget: Budget::new(memory_bytes),
-            pace: Pace::default(),
-            pool: PoolId::DEFAULT,
-            id: random(),
-            next_number: Cell::new(0),
-            next_lease: Cell::new(0),
-            outstanding: RefCell::default(),
-        }))
+    /// `nodes` has one or more `host:port`, with commas between them; the others are found from
+    /// these. `token` and `key` are as `scree token create` prints them.
+    pub async fn connect(nodes: &str, token: &str, key: &str) -> Result<Self> {
+        let key =
+            key.parse().map_err(|error| Error::Invalid(format!("the holder's key: {error}")))?;
+        let holder = Holder::new(token, key).map_err(Error::Denied)?;
+        Ok(Self { thread: Thread::start(nodes.into(), holder).await? })
     }
 
-    /// Waits until the budget allows the caller to hold `bytes` more.
-    pub async fn reserve(&self, bytes: usize) -> Result<Permit, Error> {
-        self.0.budget.reserve(bytes).await
+    /// Connects with `SCREE_NODES`, `SCREE_TOKEN` and `SCREE_KEY`.
+    pub async fn from_env() -> Result<Self> {
+        let [nodes, token, key] = ["SCREE_NODES", "SCREE_TOKEN", "SCREE_KEY"].map(|name| {
+            let lack =
+                || Error::Invalid(format!("{name} is not set: `scree token create` prints it"));
+            std::env::var(name).ok().filter(|value| !value.trim().is_empty()).ok_or_else(lack)
+        });
+        Self::connect(&nodes?, &token?, &key?).await
     }
 
-    pub async fn get(
+    /// The key's value, if it has one.
+    pub async fn get(&self, key: impl Into<Key>) -> Result<Option<Value>> {
+        let key = key.into();
+        self.thread.run(async move |local| local.get(&key).await).await
+    }
+
+    /// Returns once the value is durable.
+    pub async fn put(&self, key: impl Into<Key>, data: impl Into<Bytes>) -> Result<Version> {
+        self.commit(Batch::new().put(key, data)).await
+    }
+
+    /// A key that has no value is no error.
+    pub async fn delete(&self, key: impl Into<Key>) -> Result<()> {
+        self.commit(Batch::new().delete(key)).await.map(drop)
+    }
+
+    /// Returns once the batch is durable, with the version of all that it has put.
+    pub async fn commit(&self, batch: Batch) -> Result<Version> {
+        self.thread.run(async move |local| local.commit(batch).await).await
+    }
+
+    /// The next keys behind `after` whose names start with `prefix`, by name and then by field.
+    /// The listing is complete when this is empty.
+    pub async fn list(&self, prefix: impl AsRef<[u8]>, after: Option<&Key>) -> Result<Vec<Entry>> {
+        let (prefix, after) = (Key::from(prefix), after.cloned());
+        self.thread.run(async move |local| local.list(&prefix, false, after).await).await
+    }
+
+    /// The same for the fields of one name. Each page shows them as they were at one moment.
+    pub async fn list_fields(
         &self,
-        locator: &Bytes,
-        name: &Name,
-    ) -> Result<Option<(Stamp, Record)>, Error> {
-        self.get_with(locator, name, None).await
+        name: impl AsRef<[u8]>,
+        after: Option<&Key>,
+    ) -> Result<Vec<Entry>> {
+        let (name, after) = (Key::from(name), after.cloned());
+        self.thread.run(async move |local| local.list(&name, true, after).await).await
     }
 
-    /// Also keeps the record's chunks readable, whatever becomes of the record.
-    pub async fn get_held(
-        &self,
-        locator: &Bytes,
-        name: &Name,
-    ) -> Result<Option<(Stamp, Record, Hold)>, Error> {
-        let id = self.next_lease();
-        Ok(self.get_with(locator, name, Some(id)).await?.map(|(stamp, record)| {
-            let lease = || Lease {
-                id,
-                owner: key::hash(locator),
-                runs: record.chunks.clone(),
-                writing: false,
-            };
-            let hold = if record.chunks.is_empty() {
-                Hold::default()
-            } else {
-                Hold::of(self.clone(), lease())
-            };
-            (stamp, record, hold)
-        }))
+    /// Follows a key's value.
+    pub fn watch(&self, key: impl Into<Key>) -> Watch {
+        Watch { client: self.clone(), key: key.into(), seen: None }
     }
 
-    async fn get_with(
-        &self,
-        locator: &Bytes,
-        name: &Name,
-        hold: Option<LeaseId>,
-    ) -> Result<Option<(Stamp, Record)>, Error> {
-        let request = || Request::Get {
-            pool: self.0.pool,
-            locator: locator.clone(),
-            name: name.clone(),
-            hold,
-        };
-        match self.ask_owner(key::hash(locator), request).await? {
-            Response::Record(record) => Ok(record),
-            _ => Err(Error::Unavailable),
-        }
+    /// Creates an empty log, in the token's pool. Its name has 1 to 255 bytes.
+    pub async fn create_log(&self, name: &str, retention: Retention) -> Result<Log> {
+        let name = name.to_owned();
+        let create = self.thread.run(async move |local| {
+            local.logs.create(&name, local.pool, retention).await.map(|log| log.handle())
+        });
+        Ok(Log { handle: create.await?, thread: self.thread.clone() })
     }
 
-    /// The pools that chunks can be written to, with their names.
-    pub async fn pools(&self) -> Result<Vec<(PoolId, String)>, Error> {
-        self.persist(async |map| {
-            Ok(map.pool_ids().zip(map.pools.iter().map(|pool| pool.name.clone())).collect())
-        })
-        .await
+    /// Takes as long for any log, however many records it has.
+    pub async fn open_log(&self, name: &str) -> Result<Log> {
+        let name = name.to_owned();
+        let open = self
+            .thread
+            .run(async move |local| local.logs.open(&name).await.map(|log| log.handle()));
+        Ok(Log { handle: open.await?, thread: self.thread.clone() })
     }
 
-    /// Returns once the batch is durable, with the stamp of the records it put.
-    pub async fn commit(&self, batch: Batch) -> Result<Stamp, Error> {
-        let (pool, hash) = (self.0.pool, key::hash(&batch.locator));
-        let ticket = Ticket::take(&self.0);
-        let (mut unsure, mut since) = (0, None);
-        self.persist(async |map| {
-            let group = self.group(map, hash)?;
-            let attempt =
-                Attempt { epoch: group.epoch, unsure, since: since.unwrap_or(group.epoch) };
-            let request = Request::Commit { pool, id: ticket.id(), attempt, batch: batch.clone() };
-            match self.0.transport.call(group.primary, request).await {
-                Ok(Response::Committed(stamp)) => Ok(stamp),
-                Ok(_) | Err(Fault::Interrupted) => {
-                    (unsure, since) = (unsure + 1, Some(attempt.since));
-                    Err(Fault::Interrupted)
-                }
-                Err(fault) => Err(fault),
-            }
-        })
-        .await
+    /// The next logs behind the name `after`. The listing is complete when this is empty.
+    pub async fn list_logs(&self, after: Option<&str>) -> Result<Vec<LogInfo>> {
+        let after = after.map(String::from);
+        self.thread.run(async move |local| local.logs.list(after.as_deref()).await).await
     }
 
-    /// One page, ordered by locator and then suffix.
-    pub async fn list(&self, mut query: ListQuery) -> Result<Page, Error> {
-        query.limit = query.limit.min(ListQuery::LIMIT_MAX);
-        let pool = self.0.pool;
-        self.persist(async |map| {
-            let only = match &query.scope {
-                Scope::Locator { locator, .. } => map.group_of(pool, key::hash(locator)),
-                Scope::Prefix { .. } => None,
-            };
-            // One request for each node, to any of its primaries.
-            let mut nodes = BTreeMap::<NodeId, (DriveId, Vec<u32>)>::new();
-            for (id, group) in map.groups() {
-                if id.pool == pool && only.is_none_or(|only| only == id) {
-                    let of_node = nodes.entry(map.drive(group.primary).node);
-                    of_node.or_insert((group.primary, Vec::new())).1.push(id.index);
-                }
-            }
-            let (query, group_bits) = (&query, map.pools[0].group_bits);
-            let pages = nodes.into_values().map(|(drive, groups)| async move {
-                let request = Request::List { pool, group_bits, groups, query: query.clone() };
-                match self.0.transport.call(drive, request).await? {
-                    Response::Page(page) => Ok(page),
-                    _ => Err(Fault::Interrupted),
-                }
-            });
-            Ok(Page::merge(try_join_all(pages).await?, query.limit))
-        })
-        .await
-    }
-
-    /// Starts a run of chunks. Only records of `owner`, a locator, may list it.
-    pub fn write_chunks(&self, owner: Bytes, pool: PoolId) -> ChunkWriter {
-        ChunkWriter::new(self.clone(), key::hash(&owner), pool)
-    }
-
-    /// Reads `range` of the runs laid end to end.
-    pub fn read_chunks(&self, hold: Hold, runs: Vec<ChunkRun>, range: Range<u64>) -> ChunkReader {
-        ChunkReader::new(self.clone(), hold, runs, range)
-    }
-
-    pub(crate) fn next_lease(&self) -> LeaseId {
-        LeaseId {
-            client: self.0.id,
-            number: self.0.next_lease.replace(self.0.next_lease.get() + 1),
-        }
-    }
-
-    /// For a request that does no harm if it is carried out twice.
-    pub(crate) async fn ask_owner(
-        &self,
-        hash: u64,
-        request: impl Fn() -> Request,
-    ) -> Result<Response, Error> {
-        self.persist(async |map| {
-            self.0.transport.call(self.group(map, hash)?.primary, request()).await
-        })
-        .await
-    }
-
-    fn group<'m>(&self, map: &'m Map, hash: u64) -> Result<&'m Group, Fault> {
-        map.group_of(self.0.pool, hash).and_then(|id| map.group(id)).ok_or(Fault::NotServing)
-    }
-
-    /// Repeats `attempt` under the latest map until its outcome is final or patience runs out.
-    pub(crate) async fn persist<T>(
-        &self,
-        mut attempt: impl AsyncFnMut(&Map) -> Result<T, Fault>,
-    ) -> Result<T, Error> {
-        let attempts = async {
-            let mut backoff = BACKOFF_MIN;
-            loop {
-                let outcome = match self.0.transport.map() {
-                    MapView::Known(map) => attempt(&map).await,
-                    MapView::Starting => Err(Fault::NotServing),
-                    MapView::Lost => return Err(Error::Unavailable),
-                };
-                match outcome {
-                    Ok(value) => return Ok(value),
-                    Err(Fault::NotServing | Fault::Interrupted | Fault::StaleEpoch) => {}
-                    Err(Fault::Forgotten) => return Err(Error::Unavailable),
-                    Err(Fault::Conflict) => return Err(Error::Conflict),
-                    Err(Fault::Corrupt | Fault::Missing) => return Err(Error::Corrupt),
-                    Err(Fault::Full) => return Err(Error::Full),
-                    Err(Fault::IndexFull) => return Err(Error::IndexFull),
-                    Err(Fault::Expired) => return Err(Error::Expired),
-                    Err(Fault::TooLarge) => return Err(Error::TooLarge),
-                }
-                self.0.transport.map_change(backoff).await;
-                backoff = (backoff * 2).min(BACKOFF_MAX);
-            }
-        };
-        timeout(PATIENCE, attempts).await.unwrap_or(Err(Error::Unavailable))
+    /// Deletes a log with its records and checkpoints, even if a writer has taken it.
+    pub async fn delete_log(&self, name: &str) -> Result<()> {
+        let name = name.to_owned();
+        self.thread.run(async move |local| local.logs.delete(&name).await).await
     }
 }
 
-/// A request's number, outstanding until dropped.
-struct Ticket<'a> {
-    client: &'a Shared,
-    number: u64,
-}
-
-impl<'a> Ticket<'a> {
-    fn take(client: &'a Shared) -> Self {
-        let number = client.next_number.replace(client.next_number.get() + 1);
-        client.outstanding.borrow_mut().insert(number);
-        Self { client, number }
-    }
-
-    fn id(&self) -> RequestId {
-        let done_below = self.client.outstanding.borrow().first().copied().unwrap_or(self.number);
-        RequestId { client: self.client.id, number: self.number, done_below }
+impl fmt::Debug for Client {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Client").finish_non_exhaustive()
     }
 }
 
-impl Drop for Ticket<'_> {
-    fn drop(&mut self) {
-        self.client.outstanding.borrow_mut().remove(&self.number);
+/// The values of one key, as they change.
+#[derive(Debug)]
+pub struct Watch {
+    client: Client,
+    key: Key,
+    /// What the last call gave.
+    seen: Option<Option<Version>>,
+}
+
+impl Watch {
+    /// The first call gives the present value. Each later one waits for another, and gives the
+    /// latest: values in between may be skipped. It may be cancelled, or called again after an error.
+    pub async fn next(&mut self) -> Result<Option<Value>> {
+        let (key, seen) = (self.key.clone(), self.seen);
+        let value = self.client.thread.run(async move |local| match seen {
+            Some(seen) => local.get_changed(&key, seen).await,
+            None => local.get(&key).await,
+        });
+        let value = value.await?;
+        self.seen = Some(value.as_ref().map(|value| value.version));
+        Ok(value)
     }
 }

@@ -1,24 +1,54 @@
-//! Records and chunks by name: all that a front end may use.
+//! Scree's native client: values, atomic batches, watches and logs, within one namespace.
 //!
-//! A [`Client`] belongs to one core. It computes placement from the map, sends each request to
-//! the drive that owns it, and waits out failovers without applying anything twice.
+//! It keeps a copy of the cluster's map, and sends each request straight to the node that has the
+//! data. A request waits up to 10 s for a failover, and is never applied twice.
+//!
+//! A [`Client`] does its work on a thread of its own, so its futures run on any executor.
+//! Blocking code calls [`Wait::wait`] on them.
+//!
+//! ```no_run
+//! use scree_client::{Client, Wait};
+//!
+//! let client = Client::from_env().wait()?;
+//! client.put("greeting", "hello").wait()?;
+//! assert_eq!(client.get("greeting").wait()?.unwrap().data, "hello");
+//! # Ok::<(), scree_client::Error>(())
+//! ```
+//!
+//! A change whose future is dropped may still be made.
 
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
-mod budget;
+mod batch;
 mod client;
 mod error;
-mod hold;
-mod reader;
-mod writer;
+mod key;
+mod log;
+mod thread;
+mod values;
 
-pub use budget::Permit;
-pub use client::Client;
+pub use batch::Batch;
+pub use bytes::Bytes;
+pub use client::{Client, Watch};
 pub use error::Error;
-pub use hold::Hold;
-pub use reader::ChunkReader;
-pub use scree_protocol::{
-    After, Batch, CHUNK_BYTES, Change, ChunkRun, Expect, LOCATOR_BYTES_MAX, ListQuery, Listed,
-    Name, Page, PoolId, Record, SUMMARY_BYTES_MAX, Scope, Stamp, VALUE_BYTES_MAX,
+pub use key::Key;
+pub use log::{Log, Reader};
+pub use scree_log::{
+    APPEND_BYTES_MAX, APPEND_RECORDS_MAX, Checkpoint, Info as LogInfo, Record, Retention,
 };
-pub use writer::{ChunkBuf, ChunkWriter};
+pub use scree_records::Denial;
+pub use values::{Entry, VALUE_BYTES_MAX, Value, Version};
+
+/// The outcome of any operation.
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// For blocking code.
+pub trait Wait: Future + Sized {
+    /// Blocks the thread until the operation is done. Async code uses `.await` instead.
+    fn wait(self) -> Self::Output {
+        pollster::block_on(self)
+    }
+}
+
+impl<F: Future> Wait for F {}

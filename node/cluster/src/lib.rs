@@ -4,6 +4,7 @@
 //! - `member` is one drive's part: its copies of records and its fragments.
 //! - `primary` is what a member does for the groups it leads.
 //! - `peers` carries calls to other nodes, and watches whether those answer.
+//! - `clients` lets native clients in, as far as their tokens allow.
 //! - `coordinator` keeps the map.
 //! - `repair` keeps chunks whole and where they belong.
 //! - `admin` is what an operator can change.
@@ -11,6 +12,7 @@
 
 mod admin;
 mod call;
+mod clients;
 mod coordinator;
 mod member;
 mod node;
@@ -28,7 +30,7 @@ pub use node::create::{
 };
 #[cfg(feature = "planted-bugs")]
 pub use node::settings::Bug;
-pub use node::settings::{Peering, Schedule, Settings};
+pub use node::settings::{Native, Peering, Schedule, Settings};
 pub use node::status::{
     ChunkCounts, DriveState, DriveStatus, GroupCounts, Health, NodeStatus, PoolStatus, Status,
     Work, WorkKind,

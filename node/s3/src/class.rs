@@ -1,6 +1,6 @@
 //! Storage classes: the names of pools, in upper case.
 
-use scree_client::{Client, PoolId};
+use scree_records::{Client, PoolId};
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Code, Result};

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use bytes::{Buf as _, Bytes};
-use scree_client::{ChunkReader, Client, Hold};
 use scree_io::Buf;
+use scree_records::{ChunkReader, Client, Hold};
 
 use crate::checksum::Kind;
 use crate::cipher::Secret;

@@ -167,9 +167,9 @@ impl From<Code> for Error {
     }
 }
 
-impl From<scree_client::Error> for Error {
-    fn from(error: scree_client::Error) -> Self {
-        use scree_client::Error::*;
+impl From<scree_records::Error> for Error {
+    fn from(error: scree_records::Error) -> Self {
+        use scree_records::Error::*;
         match error {
             Busy => Code::SlowDown.into(),
             Full => Code::InsufficientStorage.into(),
@@ -191,7 +191,7 @@ mod tests {
 
     #[test]
     fn an_expired_lease_gives_a_503_that_names_the_cause() {
-        let error = Error::from(scree_client::Error::Expired);
+        let error = Error::from(scree_records::Error::Expired);
         assert_eq!(error.code, Code::ServiceUnavailable);
         assert_eq!(error.to_response("/bucket/key", 1).status, 503);
         assert!(error.message.contains("lease"), "{}", error.message);

@@ -1,9 +1,9 @@
 //! Taking content in: hashing it, and placing it in memory or in chunks.
 
 use bytes::Bytes;
-use scree_client::{ChunkBuf, ChunkWriter, Client, Hold, Permit, PoolId};
 use scree_codec::digest::{self, Algorithm};
 use scree_io::Buf;
+use scree_records::{ChunkBuf, ChunkWriter, Client, Hold, Permit, PoolId};
 
 use crate::checksum::{Checksum, Kind};
 use crate::error::{Code, Result};

@@ -7,8 +7,8 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use scree_client::{Change, Client, Expect, Name};
 use scree_io::{now, sleep};
+use scree_records::{Change, Client, Expect, Name};
 use serde::{Deserialize, Serialize};
 
 use crate::cipher::{Sealed, Secret};

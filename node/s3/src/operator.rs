@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use scree_client::{Client, Name, PoolId};
+use scree_records::{Client, Name, PoolId};
 use serde::{Deserialize, Serialize};
 
 use crate::accounts::{Accounts, UserId};

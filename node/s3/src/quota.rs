@@ -10,8 +10,8 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use scree_client::{Change, Client, Name, Stamp};
 use scree_io::now;
+use scree_records::{Change, Client, Name, Stamp};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 

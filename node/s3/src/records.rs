@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use scree_client::{Batch, Change, Client, Expect, ListQuery, Listed, Name, Scope, Stamp};
+use scree_records::{Batch, Change, Client, Expect, ListQuery, Listed, Name, Scope, Stamp};
 
 use crate::error::Result;
 
@@ -20,7 +20,7 @@ pub async fn commit(
 ) -> Result<bool> {
     match client.commit(Batch { locator, conditions, changes }).await {
         Ok(_) => Ok(true),
-        Err(scree_client::Error::Conflict) => Ok(false),
+        Err(scree_records::Error::Conflict) => Ok(false),
         Err(error) => Err(error.into()),
     }
 }

@@ -8,8 +8,8 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::future::{Either, select};
-use scree_client::Client;
 use scree_io::{Listener, Stream, Task, now, sleep, timeout};
+use scree_records::Client;
 use tokio::sync::{Notify, watch};
 
 use crate::access::Caller;

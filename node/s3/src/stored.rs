@@ -1,7 +1,7 @@
 //! The records that S3 keeps. docs/s3-design.md describes their format; changing a field changes it.
 
 use bytes::Bytes;
-use scree_client::{Change, ChunkRun, Name, PoolId, Record};
+use scree_records::{Change, ChunkRun, Name, PoolId, Record};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -413,6 +413,6 @@ mod tests {
             owner: decode(&encode(&u32::MAX)).unwrap(),
             version: Some(version),
         };
-        assert!(encode(&summary).len() <= scree_client::SUMMARY_BYTES_MAX);
+        assert!(encode(&summary).len() <= scree_records::SUMMARY_BYTES_MAX);
     }
 }

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use scree_client::Client;
 use scree_cluster::{Core, CreateOptions, Node, Settings};
 use scree_io::DriveSource;
 use scree_io::sim::SimDrive;
+use scree_records::Client;
 
 /// A node of one simulated drive. It runs while the core is kept.
 pub async fn node(drive_bytes: usize, segment_bytes: Option<u32>) -> (Core, Client) {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use uuid::Uuid;
 
-use super::Order;
+use super::{Order, TokenOrder};
 
 /// Paths are absolute. A member drive is given by its path, `node:path` or its UUID.
 #[derive(Serialize, Deserialize)]
@@ -65,6 +65,9 @@ pub enum Command {
     S3 {
         order: Order,
     },
+    Token {
+        order: TokenOrder,
+    },
 }
 
 impl Command {
@@ -73,6 +76,7 @@ impl Command {
         match self {
             Self::Locate { .. } | Self::Events { .. } | Self::Forecast { .. } => return None,
             Self::S3 { order } if order.only_reads() => return None,
+            Self::Token { order: TokenOrder::List } => return None,
             _ => {}
         }
         let mut record = serde_json::to_value(self).ok()?;

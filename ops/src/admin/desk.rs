@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
 use futures_util::future::LocalBoxFuture;
-use scree_client::Client;
 use scree_cluster::Admin;
 use scree_io::{Mailbox, Task};
+use scree_records::Client;
 use tokio::sync::oneshot;
 
 use super::COMMANDS_MAX;
@@ -52,11 +52,12 @@ impl Desk {
     /// Unlike [`Self::run`], it waits for no other job: a revocation must not.
     pub async fn run_beside<T: Send + 'static>(
         &self,
-        work: impl AsyncFnOnce(Client) -> Result<T> + Send + 'static,
+        work: impl AsyncFnOnce(Admin, Client) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (done, outcome) = oneshot::channel();
-        let job: Job =
-            Box::new(move |_, client| Box::pin(async move { drop(done.send(work(client).await)) }));
+        let job: Job = Box::new(move |admin, client| {
+            Box::pin(async move { drop(done.send(work(admin, client).await)) })
+        });
         self.beside.try_send(job).map_err(|_| busy())?;
         outcome.await.context(STOPPED)?
     }

@@ -55,10 +55,15 @@ impl Operator {
         Ok(match command {
             Command::S3 { order } => {
                 let settings = self.s3.clone();
-                let work = async move |client| {
+                let work = async move |_, client| {
                     order.carry_out(scree_s3::Operator::new(client, &settings)).await
                 };
                 self.desk.run_beside(work).await?
+            }
+            Command::Token { order } => {
+                self.desk
+                    .run_beside(async move |admin, client| order.carry_out(admin, client).await)
+                    .await?
             }
             Command::Scrub => {
                 json!(self.desk.run(async |admin, _| Ok(admin.scrub().await?)).await?)
@@ -179,7 +184,7 @@ impl Operator {
         bucket: Option<String>,
     ) -> Result<()> {
         let settings = self.s3.clone();
-        let set = async move |admin: scree_cluster::Admin, client: scree_client::Client| {
+        let set = async move |admin: scree_cluster::Admin, client: scree_records::Client| {
             let pools = client.pools().await?;
             let s3 = scree_s3::Operator::new(client, &settings);
             let Some((id, _)) = pools.iter().find(|(_, pool)| *pool == name) else {

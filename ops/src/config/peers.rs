@@ -9,21 +9,13 @@ use super::table::Table;
 use super::values;
 
 /// They mean nothing without `etcd`.
-const DEPENDENT_KEYS: [&str; 7] = [
-    "peer_listen",
-    "replication_listen",
-    "cluster_secret",
-    "peer_tls",
-    "etcd_ca",
-    "etcd_cert",
-    "etcd_key",
-];
+const DEPENDENT_KEYS: [&str; 5] =
+    ["replication_listen", "cluster_secret", "etcd_ca", "etcd_cert", "etcd_key"];
 
 #[derive(Clone, PartialEq)]
 pub struct Peers {
     pub addresses: Addresses,
     pub secret: String,
-    pub tls: bool,
     pub etcd: EtcdAccess,
 }
 
@@ -61,7 +53,6 @@ pub(super) fn read(table: &Table, base: &Path) -> Result<Option<Peers>> {
     Ok(Some(Peers {
         addresses: Addresses { peer, replication: replication.unwrap_or(peer) },
         secret: table.required("cluster_secret", values::long_secret)?,
-        tls: table.optional("peer_tls", values::switch)?.unwrap_or(false),
         etcd: EtcdAccess { endpoints, authority, identity },
     }))
 }

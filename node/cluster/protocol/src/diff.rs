@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Drive, Event, Group, Map, NodeEntry, Pool};
+use crate::{Drive, Event, Group, Map, NodeEntry, Pool, Revocations};
 
 /// Elements that are new or changed, by index. No list of the map ever gets shorter.
 type Changes<T> = Vec<(u32, T)>;
@@ -17,6 +17,8 @@ pub struct Diff {
     drives: Changes<Drive>,
     pools: Vec<(Pool, Changes<Group>)>,
     events: Vec<Event>,
+    /// `None` if they are as before.
+    revoked: Option<Revocations>,
 }
 
 fn changes<T: Clone + PartialEq>(old: &[T], new: &[T]) -> Changes<T> {
@@ -41,23 +43,25 @@ impl Diff {
             let bare = Pool { name: pool.name.clone(), groups: Vec::new(), ..*pool };
             (bare, changes(before, &pool.groups))
         };
-        let (nodes, drives, pools, events) = Default::default();
+        let (nodes, drives, pools, events, revoked) = Default::default();
         let known = old.events.back().map_or(0, |last| last.number);
         Self {
             parent: old.tag,
-            rest: Map { nodes, drives, pools, events, ..*new },
+            rest: Map { nodes, drives, pools, events, revoked, ..*new },
             nodes: changes(&old.nodes, &new.nodes),
             drives: changes(&old.drives, &new.drives),
             pools: new.pools.iter().enumerate().map(pool).collect(),
             events: new.events.iter().filter(|event| event.number > known).copied().collect(),
+            revoked: (new.revoked != old.revoked).then(|| new.revoked.clone()),
         }
     }
 
     /// `None` if it was made from another map. The result has yet to be checked for consistency.
     pub fn apply(self, old: Map) -> Option<Map> {
-        let Map { nodes, drives, pools, events, .. } =
+        let Map { nodes, drives, pools, events, revoked, .. } =
             Some(old).filter(|it| it.tag == self.parent)?;
-        let mut map = Map { nodes, drives, pools: Vec::new(), events, ..self.rest };
+        let revoked = self.revoked.unwrap_or(revoked);
+        let mut map = Map { nodes, drives, pools: Vec::new(), events, revoked, ..self.rest };
         apply(&mut map.nodes, self.nodes)?;
         apply(&mut map.drives, self.drives)?;
         let mut former = pools.into_iter();
@@ -78,9 +82,12 @@ mod tests {
 
     #[test]
     fn a_diff_rebuilds_the_new_map_from_its_parent_alone() {
-        let old = hosts(3, 2, "4+2", 2);
+        let mut old = hosts(3, 2, "4+2", 2);
+        old.revoked.revoke(1, 9, 0);
+        assert_eq!(Diff::between(&old, &old).apply(old.clone()).as_ref(), Some(&old));
         let mut new = Map { tag: 7, ..old.clone() };
         add_node(&mut new, None, &[1000; 4]);
+        new.revoked.revoke(2, 9, 0);
         new.split_for(48);
         new.replan();
         new.add_pool("other", "1+1".parse().unwrap(), None, None, 3).unwrap();

@@ -6,9 +6,10 @@ use bytes::Bytes;
 
 use crate::Name;
 
-/// Decides the locator's group.
+/// Decides the locator's group, and stands for it as the owner of chunks: so no user may be able to
+/// find a locator with the hash of another's.
 pub fn hash(locator: &[u8]) -> u64 {
-    scree_codec::checksum(locator)
+    scree_codec::fingerprint(locator)
 }
 
 /// What the keys of all locators that start with `locator` start with.

@@ -8,7 +8,7 @@ use scree_codec::Coding;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::{Domain, Epoch, Event, NodeEntry, NodeId, Stamp};
+use crate::{Domain, Epoch, Event, NodeEntry, NodeId, Revocations, Stamp};
 
 /// Drives can compare no finer ranges of hashes.
 pub const GROUP_BITS_MAX: u8 = scree_store::DIGEST_BITS;
@@ -54,6 +54,7 @@ pub struct Map {
     pub split_epoch: Epoch,
     pub scrubs: Scrubs,
     pub events: VecDeque<Event>,
+    pub revoked: Revocations,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -9,12 +9,18 @@ use scree_codec::Coding;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Batch, ChunkId, ChunkRun, DriveId, Epoch, ListQuery, MapView, Name, Page, PoolId, Record, Stamp,
+    Batch, ChunkId, ChunkRun, Denial, DriveId, Epoch, ListQuery, MapView, Name, NodeId, Page,
+    PoolId, Record, Stamp,
 };
 
 /// Carries requests to the drives' owners.
 pub trait Transport {
     fn map(&self) -> MapView;
+
+    /// The node that the caller is part of.
+    fn home(&self) -> Option<NodeId> {
+        None
+    }
 
     /// Returns when the map has changed, or after `limit`.
     fn map_change(&self, limit: Duration) -> LocalBoxFuture<'_, ()>;
@@ -95,6 +101,14 @@ pub enum Request {
         id: RequestId,
         attempt: Attempt,
         batch: Batch,
+        /// For a caller that is not trusted: the only runs that the batch may list anew.
+        vouched: Option<Vec<ChunkRun>>,
+    },
+    /// Answered when the record's stamp is other than `seen`, or after a few seconds.
+    Watch {
+        locator: Bytes,
+        name: Name,
+        seen: Option<Stamp>,
     },
     /// Fails unless the drive and others of its node serve all of `groups`, which are sorted.
     List {
@@ -115,8 +129,12 @@ pub enum Request {
     FindFragments(ChunkId),
     /// A fragment of this chunk is missing or damaged; the drive that is told has another.
     Suspect(ChunkId),
-    /// Takes a writing lease on a new run, and gives the run its stamp.
-    OpenRun(Lease),
+    /// Takes a writing lease on a new run, and gives the run its id and stamp.
+    OpenRun {
+        lease: LeaseId,
+        locator: Bytes,
+        pool: PoolId,
+    },
     Renew(Lease),
     /// Fails with [`Fault::Expired`] unless a record of the owner lists the run.
     ConfirmListed {
@@ -130,13 +148,23 @@ pub enum Request {
     },
 }
 
+/// What came of a batch. A retry is given the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Receipt {
+    /// Of the records that it put.
+    pub stamp: Stamp,
+    /// The count that its last append left, or 0.
+    pub count: u64,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Response {
     Record(Option<(Stamp, Record)>),
-    Committed(Stamp),
+    Committed(Receipt),
+    Changed(bool),
     Page(Page),
     Stored,
-    Opened(Stamp),
+    Opened(ChunkRun),
     Data(Bytes),
     Fragments(Vec<FragmentId>),
 }
@@ -165,6 +193,8 @@ pub enum Fault {
     Expired,
     #[error("the request exceeds a limit")]
     TooLarge,
+    #[error(transparent)]
+    Denied(#[from] Denial),
 }
 
 impl Fault {

@@ -3,12 +3,12 @@
 use bytes::{Buf, BufMut, Bytes};
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, PoolId, Stamp};
+use crate::{Append, Counter, Epoch, PoolId, Stamp};
 
 /// Every chunk of a run but the last has this size.
 pub const CHUNK_BYTES: usize = 4 << 20;
 pub const LOCATOR_BYTES_MAX: usize = 2048;
-pub const SUMMARY_BYTES_MAX: usize = 64;
+pub const SUMMARY_BYTES_MAX: usize = 96;
 pub const VALUE_BYTES_MAX: usize = 1 << 20;
 
 const SUFFIX_BYTES_MAX: usize = 1024;
@@ -100,6 +100,9 @@ impl ChunkId {
 }
 
 impl Record {
+    /// The length of the body of a record that is only a summary.
+    pub const BARE_BODY_BYTES: usize = 4;
+
     /// The chunks and the value as a drive stores them; the summary is kept beside this.
     pub fn encode_body(&self) -> Bytes {
         let mut body = Vec::with_capacity(self.body_len());
@@ -116,7 +119,7 @@ impl Record {
     }
 
     fn body_len(&self) -> usize {
-        4 + self.chunks.len() * RUN_BYTES + self.value.len()
+        Self::BARE_BODY_BYTES + self.chunks.len() * RUN_BYTES + self.value.len()
     }
 }
 
@@ -129,12 +132,16 @@ pub struct Batch {
     pub changes: Vec<Change>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Expect {
     Absent,
     Present,
     /// Present with this stamp. Repair may raise a stamp and leave the value as it is.
     At(Stamp),
+    /// A counter whose label starts with this.
+    Labelled(Bytes),
+    /// A counter with this count.
+    Count(u64),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -143,24 +150,52 @@ pub enum Change {
     Delete(Name),
     /// Deletes each record of the family whose suffix starts with this one.
     DeletePrefix(Name),
+    /// This and the next are conflicts unless the counter exists.
+    Append(Box<Append>),
+    Relabel(Name, Bytes),
 }
 
 impl Batch {
-    pub fn is_within_limits(&self) -> bool {
-        let mut names =
-            self.conditions.iter().map(|(name, _)| name).chain(self.changes.iter().map(
-                |(Change::Put(name, _) | Change::Delete(name) | Change::DeletePrefix(name))| name,
-            ));
-        let mut bytes = 0;
-        let records_fit = self.changes.iter().all(|change| {
-            let Change::Put(_, record) = change else { return true };
-            bytes += record.body_len();
-            record.summary.len() <= SUMMARY_BYTES_MAX && record.value.len() <= VALUE_BYTES_MAX
+    /// All that it reads or changes, or their prefixes.
+    pub fn names(&self) -> impl Iterator<Item = &Name> {
+        let changed = self.changes.iter().flat_map(|change| match change {
+            Change::Put(name, _)
+            | Change::Delete(name)
+            | Change::DeletePrefix(name)
+            | Change::Relabel(name, _) => [Some(name), None],
+            Change::Append(append) => [Some(&append.counter), Some(&append.prefix)],
         });
-        records_fit
-            && bytes <= BATCH_BYTES_MAX
+        self.conditions.iter().map(|(name, _)| name).chain(changed.flatten())
+    }
+
+    /// All that it puts.
+    pub fn records(&self) -> impl Iterator<Item = &Record> {
+        self.changes.iter().filter_map(|change| match change {
+            Change::Put(_, record) => Some(record),
+            Change::Append(append) => Some(&append.record),
+            _ => None,
+        })
+    }
+
+    pub fn is_within_limits(&self) -> bool {
+        let fits = |record: &Record| {
+            record.summary.len() <= SUMMARY_BYTES_MAX && record.value.len() <= VALUE_BYTES_MAX
+        };
+        let is_counter = |name: &Name| name.family == Counter::FAMILY;
+        let counts_properly = |change: &Change| match change {
+            Change::Append(it) => {
+                it.count > 0 && is_counter(&it.counter) && !is_counter(&it.prefix)
+            }
+            Change::Relabel(name, label) => {
+                is_counter(name) && label.len() <= Counter::LABEL_BYTES_MAX
+            }
+            _ => true,
+        };
+        self.records().all(fits)
+            && self.records().map(Record::body_len).sum::<usize>() <= BATCH_BYTES_MAX
+            && self.changes.iter().all(counts_properly)
             && self.locator.len() <= LOCATOR_BYTES_MAX
             && self.conditions.len().max(self.changes.len()) <= BATCH_STEPS_MAX
-            && names.all(|name| name.family != 0 && name.suffix.len() <= SUFFIX_BYTES_MAX)
+            && self.names().all(|name| name.family != 0 && name.suffix.len() <= SUFFIX_BYTES_MAX)
     }
 }

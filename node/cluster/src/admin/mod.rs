@@ -4,6 +4,7 @@ pub(crate) mod forecast;
 mod locate;
 mod nodes;
 pub(crate) mod space;
+mod tokens;
 
 use std::cell::Cell;
 use std::rc::Rc;

@@ -110,8 +110,11 @@ impl Member {
                 Request::Get { pool, locator, name, hold } => {
                     self.get(pool, &locator, &name, hold).await
                 }
-                Request::Commit { pool, id, attempt, batch } => {
-                    Box::pin(self.commit(pool, id, attempt, batch)).await
+                Request::Commit { pool, id, attempt, batch, vouched } => {
+                    Box::pin(self.commit(pool, id, attempt, batch, vouched)).await
+                }
+                Request::Watch { locator, name, seen } => {
+                    Box::pin(self.watch(&locator, &name, seen)).await
                 }
                 Request::List { pool, group_bits, groups, query } => {
                     Box::pin(self.list_on_node(pool, group_bits, groups, query)).await
@@ -129,7 +132,7 @@ impl Member {
                     self.suspect(Suspect::Chunk(chunk));
                     Ok(Response::Stored)
                 }
-                Request::OpenRun(lease) => self.open_run(lease),
+                Request::OpenRun { lease, locator, pool } => self.open_run(lease, &locator, pool),
                 Request::Renew(lease) => self.renew(lease),
                 Request::ConfirmListed { owner, run } => self.confirm_listed(owner, run),
                 Request::Release { lease, placement } => self.release(&lease, placement),

@@ -11,7 +11,7 @@ use scree_store::{Entry, Item, Label, Slot, Staged, Urgency};
 
 use tokio::sync::{RwLock, RwLockReadGuard};
 
-use super::requests::{self, Requests};
+use super::requests::Requests;
 use super::suspects::Suspect;
 use super::{Member, tables, write_fault};
 use crate::call::{Answer, Joined, Memory, Span, Standing, Version};
@@ -198,9 +198,7 @@ impl Member {
         urgency: Urgency,
     ) -> Result<Staged, Fault> {
         let staged = self.store.append(entry, urgency).await.map_err(write_fault)?;
-        if let Some(id) = requests::from_note(&entry.note) {
-            replica.requests.borrow_mut().record(id, entry.label.stamp);
-        }
+        replica.requests.borrow_mut().record_note(&entry.note, entry.label.stamp);
         Ok(staged)
     }
 

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use bytes::{Buf, BufMut, Bytes};
-use scree_protocol::{Attempt, Epoch, Fault, RequestId, Stamp};
+use scree_protocol::{Attempt, Epoch, Fault, Receipt, RequestId, Stamp};
 use serde::{Deserialize, Serialize};
 
 const CLIENTS_MAX: usize = 1024;
@@ -14,15 +14,20 @@ const CLIENTS_MAX: usize = 1024;
 /// A client that has written nothing for this many epochs is taken to be gone.
 const EPOCHS_MAX: u32 = 16;
 
-pub(crate) fn to_note(id: RequestId) -> Bytes {
-    let mut note = Vec::with_capacity(24);
-    [id.client, id.number, id.done_below].into_iter().for_each(|field| note.put_u64_le(field));
+/// For one client, whatever it says that it waits for.
+const APPLIED_MAX: usize = 4096;
+
+pub(crate) fn to_note(id: RequestId, count: u64) -> Bytes {
+    let mut note = Vec::with_capacity(32);
+    let fields = [id.client, id.number, id.done_below].into_iter();
+    fields.chain((count > 0).then_some(count)).for_each(|field| note.put_u64_le(field));
     note.into()
 }
 
-pub(crate) fn from_note(mut note: &[u8]) -> Option<RequestId> {
+fn from_note(mut note: &[u8]) -> Option<(RequestId, u64)> {
     let mut field = || note.try_get_u64_le().ok();
-    Some(RequestId { client: field()?, number: field()?, done_below: field()? })
+    let id = RequestId { client: field()?, number: field()?, done_below: field()? };
+    Some((id, field().unwrap_or(0)))
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -36,12 +41,15 @@ pub(crate) struct Requests {
 struct Client {
     done_below: u64,
     latest: Stamp,
-    applied: Vec<(u64, Stamp)>,
+    applied: Vec<(u64, Receipt)>,
 }
 
 impl Client {
     fn prune(&mut self, done_below: u64, latest: Stamp) {
-        self.done_below = self.done_below.max(done_below);
+        let oldest = self.applied.iter().map(|(number, _)| *number);
+        let surplus = (self.applied.len() > APPLIED_MAX).then(|| oldest.min()).flatten();
+        self.done_below =
+            self.done_below.max(done_below).max(surplus.map_or(0, |it| it.saturating_add(1)));
         self.latest = self.latest.max(latest);
         self.applied.retain(|(number, _)| *number >= self.done_below);
     }
@@ -52,27 +60,35 @@ impl Requests {
         Self { clients: BTreeMap::new(), forgotten: Some(epoch) }
     }
 
-    /// The request's stamp if it has been applied, and `None` if it certainly has not.
-    pub fn outcome(&self, id: RequestId, attempt: Attempt) -> Result<Option<Stamp>, Fault> {
+    /// The request's receipt if it has been applied, and `None` if it certainly has not.
+    pub fn outcome(&self, id: RequestId, attempt: Attempt) -> Result<Option<Receipt>, Fault> {
         if let Some(client) = self.clients.get(&id.client) {
             if id.number < client.done_below {
                 return Err(Fault::Forgotten);
             }
-            if let Some((_, stamp)) = client.applied.iter().find(|(number, _)| *number == id.number)
+            if let Some((_, receipt)) =
+                client.applied.iter().find(|(number, _)| *number == id.number)
             {
-                return Ok(Some(*stamp));
+                return Ok(Some(*receipt));
             }
         }
         let may_be_dropped = attempt.unsure > 0 && self.forgotten >= Some(attempt.since);
         if may_be_dropped { Err(Fault::Forgotten) } else { Ok(None) }
     }
 
-    pub fn record(&mut self, id: RequestId, stamp: Stamp) {
+    /// For the batch with this note and stamp.
+    pub fn record_note(&mut self, note: &[u8], stamp: Stamp) {
+        from_note(note)
+            .into_iter()
+            .for_each(|(id, count)| self.record(id, Receipt { stamp, count }));
+    }
+
+    fn record(&mut self, id: RequestId, receipt: Receipt) {
         let client = self.clients.entry(id.client).or_default();
-        if !client.applied.contains(&(id.number, stamp)) {
-            client.applied.push((id.number, stamp));
+        if !client.applied.contains(&(id.number, receipt)) {
+            client.applied.push((id.number, receipt));
         }
-        client.prune(id.done_below, stamp);
+        client.prune(id.done_below, receipt.stamp);
         if self.clients.len() > CLIENTS_MAX {
             self.forget_while(|clients, _| clients > CLIENTS_MAX);
         }
@@ -91,7 +107,9 @@ impl Requests {
 
     /// The batch with this stamp has been undone.
     pub fn withdraw(&mut self, stamp: Stamp) {
-        self.clients.values_mut().for_each(|client| client.applied.retain(|(_, at)| *at != stamp));
+        self.clients
+            .values_mut()
+            .for_each(|client| client.applied.retain(|(_, it)| it.stamp != stamp));
     }
 
     pub fn forget_idle(&mut self, now: Epoch) {
@@ -120,17 +138,27 @@ mod tests {
         Attempt { epoch: Epoch(9), unsure, since: Epoch(since) }
     }
 
-    fn stamp(epoch: u32, sequence: u64) -> Stamp {
-        Stamp { epoch: Epoch(epoch), sequence }
+    fn receipt(epoch: u32, sequence: u64) -> Receipt {
+        Receipt { stamp: Stamp { epoch: Epoch(epoch), sequence }, count: sequence }
     }
 
     #[test]
-    fn a_retry_finds_its_stamp_and_a_late_duplicate_is_refused() {
+    fn a_client_that_is_never_done_is_remembered_only_so_far() {
+        let mut requests = Requests::default();
+        for number in 0..=APPLIED_MAX as u64 {
+            requests.record_note(&to_note(id(1, number, 0), number), receipt(1, number).stamp);
+        }
+        assert_eq!(requests.outcome(id(1, 0, 0), attempt(1, 1)), Err(Fault::Forgotten));
+        assert_eq!(requests.outcome(id(1, 1, 0), attempt(1, 1)), Ok(Some(receipt(1, 1))));
+    }
+
+    #[test]
+    fn a_retry_finds_its_receipt_and_a_late_duplicate_is_refused() {
         let (mut requests, retry) = (Requests::default(), attempt(1, 1));
-        requests.record(id(1, 5, 5), stamp(1, 9));
-        assert_eq!(requests.outcome(id(1, 5, 5), retry), Ok(Some(stamp(1, 9))));
+        requests.record(id(1, 5, 5), receipt(1, 9));
+        assert_eq!(requests.outcome(id(1, 5, 5), retry), Ok(Some(receipt(1, 9))));
         assert_eq!(requests.outcome(id(1, 6, 5), retry), Ok(None));
-        requests.record(id(1, 6, 6), stamp(1, 10));
+        requests.record(id(1, 6, 6), receipt(1, 10));
         assert_eq!(requests.outcome(id(1, 5, 5), retry), Err(Fault::Forgotten));
     }
 
@@ -138,7 +166,7 @@ mod tests {
     fn what_was_dropped_for_room_is_never_taken_for_unapplied() {
         let mut requests = Requests::default();
         for client in 0..=CLIENTS_MAX as u64 {
-            requests.record(id(client, 0, 0), stamp(3, client));
+            requests.record(id(client, 0, 0), receipt(3, client));
         }
         assert_eq!(requests.clients.len(), CLIENTS_MAX);
         let outcome = |attempt| requests.outcome(id(0, 0, 0), attempt);

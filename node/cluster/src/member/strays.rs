@@ -49,7 +49,7 @@ impl Member {
                 if replica.joined.get().is_none() {
                     self.store.append(entry, Urgency::Vital).await.map_err(write_fault)?;
                 }
-                Ok(())
+                Ok::<_, Fault>(())
             }))
             .await?;
             self.router.rest(now() - began, 1).await;

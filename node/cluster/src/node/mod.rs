@@ -10,20 +10,20 @@ pub(crate) mod settings;
 pub(crate) mod status;
 
 use std::rc::Rc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use crossbeam_utils::CachePadded;
 use futures_util::future::join_all;
 use scree_io::{Class, DriveSource, Mailbox, Task};
-use scree_protocol::Transport;
+use scree_protocol::{Denial, Transport};
 use uuid::Uuid;
 
 use self::board::Board;
 use self::router::{Envelope, Router};
 use crate::peers::{self, lease::Leases};
 use crate::repair::{scrubber, warden};
-use crate::{Admin, Schedule, Settings, Status, coordinator};
+use crate::{Admin, Schedule, Settings, Status, clients, coordinator};
 
 const MAILBOX_CAPACITY: usize = 2048;
 
@@ -37,7 +37,8 @@ struct Shared {
     schedule: Mutex<Schedule>,
     /// By core: how many calls its clients have made.
     load: Vec<CachePadded<AtomicU64>>,
-    /// By core.
+    /// By core, as is the next.
+    client_counts: Vec<CachePadded<clients::Counts>>,
     mailboxes: Vec<Mailbox<Envelope>>,
     board: Board,
     /// The number of the latest view, which a core may not have been handed yet.
@@ -61,6 +62,7 @@ impl Node {
             schedule: Mutex::new(settings.schedule),
             settings,
             load,
+            client_counts: (0..cores).map(|_| CachePadded::default()).collect(),
             mailboxes,
             board,
             latest_view: 0.into(),
@@ -110,6 +112,14 @@ impl Node {
     /// The bytes that this node's drives have worked through since it started.
     pub fn worked(&self) -> Vec<(crate::WorkKind, u64)> {
         self.0.board.worked()
+    }
+
+    /// How many requests native clients have made, and how often each reason has refused one.
+    pub fn client_counts(&self) -> (u64, Vec<(&'static str, u64)>) {
+        let cores = || self.0.client_counts.iter();
+        let denied = |at: usize| cores().map(|core| core.denials[at].load(Relaxed)).sum();
+        let denials = Denial::ALL.map(|(denial, name)| (name, denied(denial as usize)));
+        (cores().map(|core| core.requests.load(Relaxed)).sum(), denials.into())
     }
 
     /// Why the node must not run at all, as when another process has one of its drives.

@@ -12,11 +12,13 @@ use rustc_hash::FxHashMap;
 use scree_io::{Class, DriveSource, Task, now, sleep, spawn, timeout, yield_now};
 use scree_protocol::{DriveId, Fault, Map, MapView, NodeId, Request, Response, Stamp, Transport};
 use tokio::sync::{Notify, oneshot};
+use uuid::Uuid;
 
 use super::board::Board;
 use super::{Node, bay};
 use crate::Settings;
 use crate::call::{Answer, Call, Proposal};
+use crate::clients::Counts;
 use crate::coordinator::Inbox;
 use crate::member::Member;
 use crate::peers::{Peers, lease::Leases};
@@ -198,6 +200,16 @@ impl Router {
         calls.store(calls.load(Relaxed) + 1, Relaxed);
     }
 
+    pub fn client_counts(&self) -> &Counts {
+        &self.node.0.client_counts[self.core]
+    }
+
+    /// For a caller with a map of its own: a restored one may have given the id to another drive.
+    pub fn bay_with(&self, drive: DriveId, uuid: Uuid) -> Option<usize> {
+        let is_meant = |view: &View| view.known().is_some_and(|map| map.drive(drive).uuid == uuid);
+        self.bay_of(drive).filter(|_| self.with_view(is_meant))
+    }
+
     pub fn bay_of(&self, drive: DriveId) -> Option<usize> {
         self.view.borrow().bays.get(drive.0 as usize).copied().flatten()
     }
@@ -229,7 +241,9 @@ impl Router {
         let only_reads = call.is_upkeep()
             || matches!(
                 call,
-                Call::Client(Request::Get { .. }) | Call::Scan { .. } | Call::List { .. }
+                Call::Client(Request::Get { .. } | Request::Watch { .. })
+                    | Call::Scan { .. }
+                    | Call::List { .. }
             );
         let answer = self.answer(bay, call);
         if only_reads { answer.await } else { to_the_end(answer).await }
@@ -355,6 +369,10 @@ impl Router {
 impl Transport for Router {
     fn map(&self) -> MapView {
         self.map_view()
+    }
+
+    fn home(&self) -> Option<NodeId> {
+        self.with_view(|view| view.me)
     }
 
     fn map_change(&self, limit: Duration) -> LocalBoxFuture<'_, ()> {

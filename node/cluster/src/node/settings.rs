@@ -1,8 +1,10 @@
 //! What a node is told when it starts.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use scree_net::token::Issuer;
 use scree_protocol::Addresses;
 use uuid::Uuid;
 
@@ -16,6 +18,8 @@ pub struct Settings {
     pub rack: Option<String>,
     /// `None` on a single machine.
     pub peering: Option<Peering>,
+    /// `None` to take no native clients.
+    pub native: Option<Native>,
     /// The memory for all drives' indexes together.
     pub index_bytes_max: usize,
     pub schedule: Schedule,
@@ -61,6 +65,21 @@ pub struct Peering {
     pub etcd: Arc<dyn Etcd>,
 }
 
+#[derive(Clone)]
+pub struct Native {
+    /// In a cluster, the address for peers.
+    pub address: SocketAddr,
+    /// The first signs tokens, and those of any are accepted.
+    pub master_keys: Vec<String>,
+    pub tls: bool,
+}
+
+impl Native {
+    pub(crate) fn issuers(&self, cluster: Uuid) -> Vec<Issuer> {
+        self.master_keys.iter().map(|key| Issuer::derive(key, cluster)).collect()
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Bug {
     /// A new primary serves while the last one may still have its leases.
@@ -90,6 +109,7 @@ impl Default for Settings {
             name: "node0".into(),
             rack: None,
             peering: None,
+            native: None,
             index_bytes_max: usize::MAX,
             schedule: Schedule::default(),
             homes: Vec::new(),

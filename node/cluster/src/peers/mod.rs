@@ -14,7 +14,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use scree_net::{CallError, Credentials, Peer, Trouble};
+use scree_net::{CallError, Caller, Credentials, Peer, Trouble};
 use scree_protocol::{DriveId, Fault, Map, NodeId, Request};
 use uuid::Uuid;
 
@@ -32,6 +32,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 enum Lane {
     Records,
     Fragments,
+    Watches,
     Replication,
     Repair,
     /// What nodes ask of each other rather than of drives. It is open to nodes that are down.
@@ -44,6 +45,7 @@ impl Lane {
             Call::Client(Request::PutFragment { .. } | Request::ReadFragment { .. }) => {
                 Self::Fragments
             }
+            Call::Client(Request::Watch { .. }) => Self::Watches,
             Call::Client(_) => Self::Records,
             Call::Repair(_)
             | Call::Exchange { .. }
@@ -82,7 +84,7 @@ impl Peers {
 
     fn peer(&self, map: &Map, node: NodeId, lane: Lane) -> Option<Rc<Peer>> {
         let (address, credentials) = (address(map, node, lane)?, self.credentials.as_ref()?);
-        let connect = || Rc::new(Peer::new(address, credentials.clone()));
+        let connect = || Rc::new(Peer::new(address, Caller::Node(credentials.clone())));
         Some(self.open.borrow_mut().entry((node, lane, address)).or_insert_with(connect).clone())
     }
 

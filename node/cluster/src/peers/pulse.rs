@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
 use scree_io::{Task, now, sleep};
-use scree_net::{Peer, Trouble};
+use scree_net::{Caller, Peer, Trouble};
 use scree_protocol::{Addresses, Map, NodeId};
 use uuid::Uuid;
 
@@ -108,7 +108,9 @@ async fn beat(router: &Router, to: Uuid, peers: &[Peer]) -> Result<Beat, (bool, 
 async fn watch(router: Rc<Router>, target: Target, grace_ends: Instant) {
     let Some(credentials) = &router.peers.credentials else { return };
     let addresses = BTreeSet::from([target.addresses.peer, target.addresses.replication]);
-    let peers = Vec::from_iter(addresses.into_iter().map(|at| Peer::new(at, credentials.clone())));
+    let peers = Vec::from_iter(
+        addresses.into_iter().map(|at| Peer::new(at, Caller::Node(credentials.clone()))),
+    );
     let (mut heard, mut failures, mut last) = (now(), 0, Contact::default());
     loop {
         let asked = now();

@@ -1,4 +1,4 @@
-//! Answering other nodes. Every core listens.
+//! Listening for other nodes and for native clients, and answering the nodes. Every core does.
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -6,26 +6,27 @@ use std::rc::Rc;
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 use scree_io::Listener;
+use scree_net::Door;
 use scree_protocol::Fault;
+use scree_protocol::native::{Ask, Native, Told};
 use uuid::Uuid;
 
 use super::wire::{self, Query, Reply};
 use crate::call::Call;
 use crate::coordinator::copy;
 use crate::node::router::Router;
+use crate::{Settings, clients};
 
 pub(crate) async fn run(router: Rc<Router>) {
-    let (Some(peering), Some(credentials)) =
-        (&router.settings().peering, &router.peers.credentials)
-    else {
-        return;
-    };
+    let Settings { peering, native, .. } = router.settings();
+    let for_nodes = peering.iter().flat_map(|it| [it.addresses.peer, it.addresses.replication]);
+    let addresses = BTreeSet::from_iter(for_nodes.chain(native.as_ref().map(|it| it.address)));
     // Until its drives are open the node is of no use, and the others should not wait for it.
     while router.known_map().is_err() {
         router.changed().await;
     }
     let mut servers = Vec::new();
-    for address in BTreeSet::from([peering.addresses.peer, peering.addresses.replication]) {
+    for address in addresses {
         let listener = match Listener::bind(address) {
             Ok(listener) => listener,
             Err(error) => {
@@ -34,10 +35,18 @@ pub(crate) async fn run(router: Rc<Router>) {
                     .refuse_to_run(format!("cannot listen for peers on {address}: {error}"));
             }
         };
-        let router = router.clone();
-        servers.push(scree_net::serve(listener, credentials.clone(), move |message| {
+        let (router, native) = (router.clone(), native.as_ref().filter(|it| it.address == address));
+        let door = Door {
+            nodes: router.peers.credentials.clone(),
+            clients: native.map(|native| clients::reception(router.clone(), native)),
+        };
+        servers.push(scree_net::serve(listener, door, move |guest, message| {
+            if let Some(guest) = guest {
+                let told = clients::answer(router.clone(), guest.clone(), Ask::decode(message)?);
+                return Some(told.map(Told::encode).left_future());
+            }
             let (to, query) = wire::decode_query(message)?;
-            Some(answer(router.clone(), to, query).map(wire::encode_reply))
+            Some(answer(router.clone(), to, query).map(wire::encode_reply).right_future())
         }));
     }
     join_all(servers).await;
@@ -52,11 +61,7 @@ async fn answer(router: Rc<Router>, to: Uuid, query: Query) -> Reply {
             if matches!(call, Call::Client(_) | Call::Apply { .. }) {
                 router.count_load();
             }
-            // A restored map may have given the id to another drive.
-            let is_meant = |_: &usize| {
-                router.with_view(|view| view.known().is_some_and(|map| map.drive(id).uuid == uuid))
-            };
-            Reply::Answer(match router.bay_of(id).filter(is_meant) {
+            Reply::Answer(match router.bay_with(id, uuid) {
                 Some(bay) => router.call_bay(bay, call).await,
                 None => Err(Fault::NotServing),
             })

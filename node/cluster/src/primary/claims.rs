@@ -3,10 +3,13 @@
 //! A *claim* says that one record lists one run; it changes in the same batch as that record. A
 //! group's *fence* is a stamp: no run that was opened below it may be claimed anew.
 
+use std::cell::LazyCell;
+use std::collections::BTreeMap;
 use std::ops::{ControlFlow, Range, RangeInclusive};
 
 use bytes::{Buf, BufMut, Bytes};
-use scree_codec::checksum;
+use scree_codec::fingerprint;
+use scree_protocol::namespace::FIRST_FAMILY;
 use scree_protocol::{ChunkRun, Epoch, Stamp};
 use scree_store::{Item, SlotRef, Store};
 
@@ -15,11 +18,19 @@ use crate::member::tables::RECORDS;
 
 const CLAIM: [u8; 2] = [0, 1];
 const FENCE: [u8; 2] = [0, 2];
+const MIRROR: [u8; 2] = [0, 3];
 const ID_IN_RUN: Range<usize> = 2..18;
 
 /// A claim's key is [`CLAIM`], the owner's hash, the run's id and this, all big-endian.
-pub(super) fn claimant(record_key: &[u8]) -> [u8; 8] {
-    checksum(record_key).to_be_bytes()
+fn claimant(record_key: &[u8]) -> [u8; 8] {
+    fingerprint(record_key).to_be_bytes()
+}
+
+/// A log can have millions of runs, too many to go through for one record's. So in a namespace
+/// each claim has a *mirror*, with the claimant before the run's id. This is a record's lead.
+fn mirrors(owner: u64, record_key: &[u8]) -> Option<Vec<u8>> {
+    let has_any = record_key.first().is_some_and(|family| *family >= FIRST_FAMILY);
+    has_any.then(|| [&MIRROR[..], &owner.to_be_bytes(), &claimant(record_key)].concat())
 }
 
 fn prefix(owner: u64, run: Option<u128>) -> Vec<u8> {
@@ -30,34 +41,72 @@ fn prefix(owner: u64, run: Option<u128>) -> Vec<u8> {
     key
 }
 
-pub(super) fn claim(owner: u64, run: &ChunkRun, claimant: [u8; 8]) -> Item {
+/// What says that the record lists the run.
+pub(super) fn items(
+    owner: u64,
+    run: &ChunkRun,
+    record_key: &[u8],
+) -> impl Iterator<Item = Item> + use<> {
     let mut summary = Vec::new();
     run.put(&mut summary);
     // The key has the id, and a batch must hold the claims of an object of 10,000 parts.
     summary.drain(ID_IN_RUN);
-    let key = [&prefix(owner, Some(run.id))[..], &claimant].concat();
-    Item { key: key.into(), summary: summary.into(), value: Some(Bytes::new()) }
+    let claim = [&prefix(owner, Some(run.id))[..], &claimant(record_key)].concat();
+    let mirror = mirrors(owner, record_key).map(|lead| [&lead[..], &run.id.to_be_bytes()].concat());
+    let summary = Bytes::from(summary);
+    let item = move |key: Vec<u8>| Item {
+        key: key.into(),
+        summary: summary.clone(),
+        value: Some(Bytes::new()),
+    };
+    [claim].into_iter().chain(mirror).map(item)
 }
 
-fn claimed_run(key: &[u8], summary: &[u8]) -> Option<ChunkRun> {
-    let id = u128::from_be_bytes(*key.get(CLAIM.len() + 8..)?.first_chunk()?).to_le_bytes();
+/// `rest` is the key from the run's id on.
+fn run_in(rest: &[u8], summary: &[u8]) -> Option<ChunkRun> {
+    let id = u128::from_be_bytes(*rest.first_chunk()?).to_le_bytes();
     let (before, after) = summary.split_at_checked(ID_IN_RUN.start)?;
     let mut whole = Buf::chain(before, &id[..]).chain(after);
     ChunkRun::take(&mut whole).filter(|_| !whole.has_remaining())
 }
 
-/// Visits an owner's claims: the key, the claimant and the run.
-pub(super) fn for_each(store: &Store, owner: u64, mut visit: impl FnMut(&[u8], [u8; 8], ChunkRun)) {
-    let prefix = prefix(owner, None);
-    store.scan(RECORDS, &prefix, |key, slot| {
-        if !key.starts_with(&prefix) {
-            return ControlFlow::Break(());
-        }
-        if let (Some(claimant), Some(run)) = (key.last_chunk(), claimed_run(key, slot.summary)) {
-            visit(key, *claimant, run);
-        }
+fn claimed_run(key: &[u8], summary: &[u8]) -> Option<ChunkRun> {
+    run_in(key.get(CLAIM.len() + 8..)?, summary)
+}
+
+/// Visits the items under `lead`, which a run's id follows: the rest of the key, and the run.
+fn for_each(store: &Store, lead: &[u8], mut visit: impl FnMut(&[u8], ChunkRun)) {
+    store.scan(RECORDS, lead, |key, slot| {
+        let Some(rest) = key.strip_prefix(lead) else { return ControlFlow::Break(()) };
+        run_in(rest, slot.summary).into_iter().for_each(|run| visit(rest, run));
         ControlFlow::Continue(())
     });
+}
+
+/// The runs that these records of one owner list, each with its record's key.
+pub(super) fn listed<'k>(
+    store: &Store,
+    owner: u64,
+    record_keys: impl Iterator<Item = &'k [u8]>,
+) -> Vec<(&'k [u8], ChunkRun)> {
+    let (mut found, mut unmirrored) = (Vec::new(), Vec::new());
+    for key in record_keys {
+        match mirrors(owner, key) {
+            Some(lead) => for_each(store, &lead, |_, run| found.push((key, run))),
+            None => unmirrored.push(key),
+        }
+    }
+    if !unmirrored.is_empty() {
+        let keys = LazyCell::new(|| {
+            BTreeMap::from_iter(unmirrored.iter().map(|key| (claimant(key), *key)))
+        });
+        for_each(store, &prefix(owner, None), |rest, run| {
+            found.extend(
+                rest.last_chunk().and_then(|by: &[u8; 8]| keys.get(by)).map(|key| (*key, run)),
+            );
+        });
+    }
+    found
 }
 
 fn starts_with(prefix: &[u8]) -> impl FnMut(&[u8], &SlotRef<'_>) -> ControlFlow<bool> {

@@ -1,26 +1,23 @@
 //! Applying a batch: check it, stamp it, and answer once every in-sync member has it on disk.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::ControlFlow;
 
 use bytes::Bytes;
 use futures_util::future::{join_all, join3};
 use scree_io::{now, spawn};
 use scree_protocol::{
-    Attempt, Batch, Change, ChunkRun, DriveId, Expect, Fault, PoolId, Record, RequestId, Response,
+    Attempt, Batch, Change, ChunkRun, DriveId, Fault, PoolId, Receipt, Record, RequestId, Response,
     Stamp, key,
 };
-use scree_store::{Entry, Item, Label, Slot, Table, Urgency};
+use scree_store::{Entry, Item, Label, Urgency};
 
+use super::resolve::{Outcome, resolve};
 use super::{Term, claims};
 use crate::call::{Answer, Call};
 use crate::member::{Member, requests, tables, write_fault};
 use crate::node::settings::Bug;
 
 const OVERTAKEN_MAX: usize = 1 << 16;
-
-/// By key: the new record, or `None` for a deletion.
-type Outcome = BTreeMap<Vec<u8>, Option<Record>>;
 
 impl Member {
     pub async fn commit(
@@ -29,6 +26,7 @@ impl Member {
         id: RequestId,
         attempt: Attempt,
         batch: Batch,
+        vouched: Option<Vec<ChunkRun>>,
     ) -> Result<Response, Fault> {
         if !batch.is_within_limits() {
             return Err(Fault::TooLarge);
@@ -41,34 +39,37 @@ impl Member {
         }
         term.admit(id, attempt)?;
         let replica = self.replica_in(term.span.group, term.epoch)?;
-        if let Some(stamp) = replica.requests.borrow().outcome(id, attempt)? {
-            return Ok(Response::Committed(stamp));
+        if let Some(receipt) = replica.requests.borrow().outcome(id, attempt)? {
+            return Ok(Response::Committed(receipt));
         }
-        let outcome = self.resolve(tables::records(pool), &batch)?;
+        let (outcome, count) = resolve(&self.store, tables::records(pool), &batch)?;
         if !outcome.is_empty() {
-            // A deletion may come with bare summaries, which keep its locator's books.
+            // A deletion may come with bare summaries, which keep its locator's books, or
+            // begin with a new label.
             let has_body = |record: &Record| !record.value.is_empty() || !record.chunks.is_empty();
-            let adds =
-                outcome.values().all(Option::is_some) || outcome.values().flatten().any(has_body);
+            let relabels = |change: &Change| matches!(change, Change::Relabel(..));
+            let adds = outcome.values().all(Option::is_some) && !batch.changes.iter().all(relabels)
+                || outcome.values().flatten().any(has_body);
             self.check_room(&term, if adds { Urgency::NewData } else { Urgency::Vital }).await?;
         }
         term.check()?;
-        let (mut items, dropped) = self.claims_for(&term, hash, &outcome)?;
+        let (mut items, dropped) = self.claims_for(&term, hash, &outcome, vouched)?;
         items.extend(outcome.into_iter().map(|(key, record)| Item {
             key: key.into(),
             value: record.as_ref().map(Record::encode_body),
             summary: record.map(|record| record.summary).unwrap_or_default(),
         }));
         if items.is_empty() {
-            return Ok(Response::Committed(term.next_stamp()));
+            return Ok(Response::Committed(Receipt { stamp: term.next_stamp(), count }));
         }
-        let replicated = term.replicate(self, hash, requests::to_note(id), items).await;
+        let replicated = term.replicate(self, hash, requests::to_note(id, count), items).await;
+        self.leadership.watchers.wake(hash);
         match replicated {
             Ok(_) => dropped.into_iter().for_each(|run| self.condemn(hash, run, true, now())),
             Err(_) if dropped.is_empty() => {}
             Err(_) => self.router.board().ask_for_pass(false),
         }
-        replicated.map(Response::Committed)
+        replicated.map(|stamp| Response::Committed(Receipt { stamp, count }))
     }
 
     /// The changes to claims that go with the changes to records, and the runs that lose one.
@@ -77,71 +78,36 @@ impl Member {
         term: &Term,
         owner: u64,
         outcome: &Outcome,
+        vouched: Option<Vec<ChunkRun>>,
     ) -> Result<(Vec<Item>, Vec<ChunkRun>), Fault> {
         let (mut items, mut dropped) = (BTreeMap::new(), Vec::new());
-        let changed: BTreeSet<_> = outcome.keys().map(|key| claims::claimant(key)).collect();
-        claims::for_each(&self.store, owner, |key, claimant, run| {
-            if changed.contains(&claimant) {
-                let key = Bytes::copy_from_slice(key);
-                items.insert(key.clone(), Item { key, summary: Bytes::new(), value: None });
-                dropped.push(run);
-            }
-        });
+        let vouched =
+            vouched.map(|runs| BTreeMap::from_iter(runs.into_iter().map(|it| (it.id, it))));
+        for (key, run) in claims::listed(&self.store, owner, outcome.keys().map(Vec::as_slice)) {
+            let tombstone =
+                |key: Bytes| (key.clone(), Item { key, summary: Bytes::new(), value: None });
+            items.extend(claims::items(owner, &run, key).map(|item| tombstone(item.key)));
+            dropped.push(run);
+        }
         let mut kept = BTreeSet::new();
         for (key, record) in outcome {
             for run in record.iter().flat_map(|record| &record.chunks).filter(|run| run.len > 0) {
                 let is_new = || {
                     let is_being_written =
                         self.leadership.leases.borrow().covers(owner, run.id, true);
-                    run.opened >= claims::fence(&self.store, term)
+                    vouched.as_ref().is_none_or(|runs| runs.get(&run.id) == Some(run))
+                        && run.opened >= claims::fence(&self.store, term)
                         && (is_being_written || !claims::was_claimed(&self.store, owner, run.id))
                 };
                 if !claims::is_claimed(&self.store, owner, run.id) && !is_new() {
                     return Err(Fault::Expired);
                 }
-                let claim = claims::claim(owner, run, claims::claimant(key));
-                items.insert(claim.key.clone(), claim);
+                items.extend(claims::items(owner, run, key).map(|item| (item.key.clone(), item)));
                 kept.insert(run.id);
             }
         }
         dropped.retain(|run| !kept.contains(&run.id));
         Ok((items.into_values().collect(), dropped))
-    }
-
-    /// Checks the conditions, and works out what becomes of each key.
-    fn resolve(&self, table: Table, batch: &Batch) -> Result<Outcome, Fault> {
-        let live = |key: &[u8]| self.store.get(table, key).filter(Slot::is_live);
-        for (name, expect) in &batch.conditions {
-            match (expect, live(&key::encode(&batch.locator, name))) {
-                (Expect::Absent, None) | (Expect::Present, Some(_)) => {}
-                (Expect::At(stamp), Some(slot)) if slot.stamp == *stamp => {}
-                _ => return Err(Fault::Conflict),
-            }
-        }
-        let mut outcome = BTreeMap::new();
-        for change in &batch.changes {
-            match change {
-                Change::Put(name, record) => {
-                    drop(outcome.insert(key::encode(&batch.locator, name), Some(record.clone())))
-                }
-                Change::Delete(name) => {
-                    drop(outcome.insert(key::encode(&batch.locator, name), None))
-                }
-                Change::DeletePrefix(name) => {
-                    let prefix = key::encode(&batch.locator, name);
-                    outcome.retain(|key, _| !key.starts_with(&prefix));
-                    self.store.scan(table, &prefix, |key, _| {
-                        if !key.starts_with(&prefix) {
-                            return ControlFlow::Break(());
-                        }
-                        outcome.insert(key.to_vec(), None);
-                        ControlFlow::Continue(())
-                    });
-                }
-            }
-        }
-        outcome.retain(|key, record| record.is_some() || live(key).is_some());
-        Ok(outcome)
     }
 
     /// A batch cannot be taken back from the members that accept it, so it is refused before it

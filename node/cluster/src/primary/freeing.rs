@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use scree_io::{now, timeout};
-use scree_protocol::{ChunkRun, Fault, Lease, MapView, PoolId, Response};
+use scree_io::{now, random, timeout};
+use scree_protocol::{ChunkRun, Fault, Lease, LeaseId, MapView, PoolId, Response, key};
 
 use super::{Term, claims};
 use crate::call::{Call, Verdict};
@@ -81,11 +81,24 @@ impl Member {
         }
     }
 
-    pub fn open_run(&self, mut lease: Lease) -> Result<Response, Fault> {
-        let opened = self.term_for(PoolId::DEFAULT, lease.owner)?.next_stamp();
-        lease.runs.iter_mut().for_each(|run| run.opened = opened);
+    /// The id is drawn here, so that no client can name a run of another owner's.
+    pub fn open_run(
+        &self,
+        lease: LeaseId,
+        locator: &[u8],
+        pool: PoolId,
+    ) -> Result<Response, Fault> {
+        let owner = key::hash(locator);
+        let opened = self.term_for(PoolId::DEFAULT, owner)?.next_stamp();
+        let run = ChunkRun {
+            pool,
+            id: u128::from(random()) << 64 | u128::from(random()),
+            len: 0,
+            opened,
+        };
+        let lease = Lease { id: lease, owner, runs: vec![run], writing: true };
         self.leadership.leases.borrow_mut().grant(lease);
-        Ok(Response::Opened(opened))
+        Ok(Response::Opened(run))
     }
 
     pub fn renew(&self, lease: Lease) -> Result<Response, Fault> {

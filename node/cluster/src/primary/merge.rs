@@ -17,7 +17,7 @@ use scree_store::{Item, Label, Urgency};
 use super::compare::{COPIES_AT_ONCE, Comparison, Difference};
 use super::{Term, decide};
 use crate::call::{Answer, Call, Version};
-use crate::member::requests::{self, Requests};
+use crate::member::requests::Requests;
 use crate::member::{Member, tables};
 
 /// Gives `requests` back with those of the batches that now count, and without those undone.
@@ -131,9 +131,7 @@ impl Merge<'_> {
             keys.iter().zip(items).map(|(key, item)| item.unwrap_or_else(|| key.unreadable(stamp)));
         let lacking: Vec<_> = self.term.members().into_iter().filter(lacks).collect();
         // The request travels with its batch, so that whoever has one has the other.
-        requests::from_note(&note)
-            .into_iter()
-            .for_each(|id| self.requests.borrow_mut().record(id, stamp));
+        self.requests.borrow_mut().record_note(&note, stamp);
         self.write(&lacking, hash, stamp, note, items.collect()).await
     }
 

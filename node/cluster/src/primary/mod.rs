@@ -15,6 +15,8 @@ mod leases;
 mod merge;
 mod purge;
 mod read;
+mod resolve;
+mod watch;
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -46,6 +48,7 @@ pub(crate) struct Leadership {
     leases: RefCell<Leases>,
     condemned: RefCell<VecDeque<Condemned>>,
     condemning: Notify,
+    watchers: watch::Watchers,
     /// Turns at catching a member up, apart for groups that take no writes meanwhile.
     routine_catch_ups: Semaphore,
     urgent_catch_ups: Semaphore,
@@ -60,6 +63,7 @@ impl Default for Leadership {
             leases: RefCell::default(),
             condemned: RefCell::default(),
             condemning: Notify::new(),
+            watchers: watch::Watchers::default(),
             routine_catch_ups: Semaphore::new(CATCH_UPS_MAX),
             urgent_catch_ups: Semaphore::new(CATCH_UPS_MAX),
         }

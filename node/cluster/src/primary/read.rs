@@ -31,12 +31,14 @@ impl Member {
         else {
             return Ok(Response::Record(None));
         };
+        if slot.is_live() && slot.value_len() == Record::BARE_BODY_BYTES {
+            let record = Record { summary: slot.summary, ..Record::default() };
+            return Ok(Response::Record(Some((slot.stamp, record))));
+        }
         if let Some(id) = hold {
             // From the claims, since the record may be dropped while it is being read.
-            let (claimant, mut runs) = (claims::claimant(&key), Vec::new());
-            claims::for_each(&self.store, owner, |_, by, run| {
-                runs.extend(Some(run).filter(|_| by == claimant))
-            });
+            let listed = claims::listed(&self.store, owner, [&key[..]].into_iter());
+            let runs = Vec::from_iter(listed.into_iter().map(|(_, run)| run));
             if !runs.is_empty() {
                 self.leadership.leases.borrow_mut().grant(Lease {
                     id,

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
-use scree_client::{Batch, Change, ChunkRun, Client, Error, Hold, Name, PoolId, Record};
 use scree_cluster::{Admin, CreateOptions, Node, Settings, Status, create};
 use scree_io::sim::{self, Process, SimDrive, below};
 use scree_io::{DriveSource, now, sleep, wall_clock};
+use scree_records::{Batch, Change, ChunkRun, Client, Error, Hold, Name, PoolId, Record};
 use scree_store::Tuning;
 use tokio::sync::oneshot;
 use tracing_subscriber::fmt::format::Writer;

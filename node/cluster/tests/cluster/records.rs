@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use crate::common::{Machine, content, get_object, put_object};
 use bytes::Bytes;
-use scree_client::{
-    After, Batch, Change, Client, Error, Expect, ListQuery, Listed, Name, PoolId, Record, Scope,
-};
 use scree_cluster::Health;
 use scree_io::sim::{self, Faults, below};
 use scree_io::sleep;
+use scree_records::{
+    After, Batch, Change, Client, Error, Expect, ListQuery, Listed, Name, PoolId, Record, Scope,
+};
 
 fn put(suffix: &'static str, value: impl Into<Bytes>) -> Change {
     Change::Put(Name::new(1, suffix), Record { value: value.into(), ..Record::default() })

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use crate::common::{Machine, Running, content, get_object, put_object, read_chunks, write_chunk};
 use bytes::Bytes;
-use scree_client::{Batch, Change, Error, Name, Record};
 use scree_cluster::{DriveState, Health, PieceState, Role, Status, WorkKind};
 use scree_io::sim::{self, Faults, SimDrive, below};
 use scree_io::{DriveSource, now, sleep};
+use scree_records::{Batch, Change, Error, Name, Record};
 
 const OBJECTS: u64 = 40;
 const LEN: usize = 140_000;

@@ -10,10 +10,10 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use scree_client::{Batch, Change, Client, Error, Expect, ListQuery, Listed, Name, Record, Scope};
 use scree_cluster::Coding;
 use scree_io::sim::{below, one_in};
 use scree_io::{SECTOR, sleep};
+use scree_records::{Batch, Change, Client, Error, Expect, ListQuery, Listed, Name, Record, Scope};
 
 use crate::common::{Running, content, put_object, read_chunks, write_chunk};
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use scree_client::PoolId;
+use scree_records::PoolId;
 use serde::{Deserialize, Serialize};
 
 use crate::access::acl::{Acl, Block, Ownership};

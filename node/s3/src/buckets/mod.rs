@@ -16,8 +16,8 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use scree_client::{Change, Client, Expect, ListQuery, Listed, Name, PoolId, Stamp};
 use scree_io::{now, sleep};
+use scree_records::{Change, Client, Expect, ListQuery, Listed, Name, PoolId, Stamp};
 
 use crate::accounts::UserId;
 use crate::dates;

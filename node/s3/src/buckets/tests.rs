@@ -3,11 +3,11 @@
 use std::rc::Rc;
 
 use futures_util::future::{LocalBoxFuture, join_all};
-use scree_client::{Batch, Record, Scope};
 use scree_cluster::Core;
 use scree_io::sim::{self, below, one_in};
 use scree_io::timeout;
 use scree_protocol::{DriveId, Fault, MapView, Request, Response, Transport};
+use scree_records::{Batch, Record, Scope};
 
 use super::*;
 use crate::stored::OBJECT;

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use bytes::{Buf, Bytes};
-use scree_client::{Client, Hold};
+use scree_records::{Client, Hold};
 
 use super::{COMPRESSED, FRAME_BYTES, Framing, HEADER_BYTES, OFFSET_BYTES, decode};
 use crate::cipher::{Cipher, Secret};

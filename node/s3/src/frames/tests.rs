@@ -1,7 +1,7 @@
 use bytes::Bytes;
-use scree_client::{Client, Hold, PoolId};
 use scree_io::Task;
 use scree_io::sim::{self, below, one_in};
+use scree_records::{Client, Hold, PoolId};
 
 use super::*;
 use crate::content::{Content, CopySource};

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use futures_util::future::try_join;
-use scree_client::{Change, Expect, Name, Stamp};
+use scree_records::{Change, Expect, Name, Stamp};
 
 use super::{Found, Target, Which};
 use crate::accounts::UserId;

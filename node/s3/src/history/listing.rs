@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use scree_client::{After, Client, ListQuery, Listed, Page, Scope};
+use scree_records::{After, Client, ListQuery, Listed, Page, Scope};
 
 use crate::error::{Code, Result};
 use crate::records::ATTEMPTS_MAX;

@@ -12,7 +12,7 @@ mod tests;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use scree_client::{Client, Hold, ListQuery, Listed, Name, Record, Scope, Stamp};
+use scree_records::{Client, Hold, ListQuery, Listed, Name, Record, Scope, Stamp};
 
 use crate::buckets::{Buckets, Known, Versioning};
 use crate::error::{Code, Detail, Error, Result};

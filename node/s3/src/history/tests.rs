@@ -1,5 +1,5 @@
-use scree_client::{Change, ChunkRun, PoolId};
 use scree_io::sim;
+use scree_records::{Change, ChunkRun, PoolId};
 
 use super::*;
 use crate::accounts::UserId;
@@ -47,7 +47,7 @@ fn the_largest_objects_can_be_replaced_versioned_and_removed() {
         let put = async || {
             let (locator, changes) =
                 (target.locator.clone(), vec![Change::Delete(Name::new(99, ""))]);
-            let batch = scree_client::Batch { locator, conditions: Vec::new(), changes };
+            let batch = scree_records::Batch { locator, conditions: Vec::new(), changes };
             let mut object = of_ten_thousand_parts(client.commit(batch).await.unwrap());
             target.put(Precondition::default(), &mut object).await.unwrap();
             object

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::fmt::{Display, Write};
 
 use bytes::Bytes;
-use scree_client::Permit;
+use scree_records::Permit;
 
 use super::{Closed, Connection};
 use crate::content::Content;

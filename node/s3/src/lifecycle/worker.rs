@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use scree_client::{After, Change, Client, Hold, Listed, Name, PoolId, Stamp};
 use scree_io::{now, sleep};
+use scree_records::{After, Change, Client, Hold, Listed, Name, PoolId, Stamp};
 use serde::{Deserialize, Serialize};
 
 use super::{Candidate, Due, KEPT_VERSIONS_MAX, Standing};

@@ -1,7 +1,7 @@
 //! Operations on buckets themselves.
 
 use bytes::Bytes;
-use scree_client::{After, ListQuery};
+use scree_records::{After, ListQuery};
 
 use super::list::parse_token;
 use super::{Call, SMALL_XML_BYTES_MAX, Service};

@@ -1,8 +1,8 @@
 //! Completing a multipart upload: one batch turns its parts into the object.
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use scree_client::{Change, Expect};
 use scree_codec::digest::Md5;
+use scree_records::{Change, Expect};
 
 use super::upload::{OpenUpload, READS_IN_FLIGHT_MAX, parse_part_number, upload_id};
 use super::{Call, XML_BYTES_MAX, location, put};

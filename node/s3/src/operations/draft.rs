@@ -1,6 +1,6 @@
 //! What a request says of a new object, once the caller has been allowed all of it.
 
-use scree_client::PoolId;
+use scree_records::PoolId;
 
 use super::Call;
 use crate::access::Ask;

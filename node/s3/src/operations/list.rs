@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use scree_client::{After, ListQuery, Listed, Page, Scope};
+use scree_records::{After, ListQuery, Listed, Page, Scope};
 
 use super::{Call, page_size};
 use crate::accounts::UserId;

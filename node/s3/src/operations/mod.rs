@@ -18,7 +18,7 @@ mod upload;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use scree_client::Client;
+use scree_records::Client;
 use tokio::sync::Semaphore;
 
 use crate::Settings;

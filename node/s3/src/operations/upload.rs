@@ -1,7 +1,7 @@
 //! A multipart upload until it is completed.
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use scree_client::{After, Change, Expect, ListQuery, Listed, Record, Scope};
+use scree_records::{After, Change, Expect, ListQuery, Listed, Record, Scope};
 
 use super::draft::{self, Draft};
 use super::{Call, page_size};

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::{join, join_all};
-use scree_client::{ListQuery, Scope};
 use scree_io::sim::{self, below, one_in};
 use scree_io::{now, sleep};
+use scree_records::{ListQuery, Scope};
 
 use crate::common::{content, trace};
 use crate::fleet::Fleet;

@@ -54,8 +54,9 @@ pub async fn read(
 ) -> Result<Vec<Bytes>, Fault> {
     let group = map.group_of(chunk.pool, chunk.hash());
     let usual = group.and_then(|group| map.usual_layout(group)).ok_or(Fault::NotServing)?;
-    let (witness, flawed, unsure) = Default::default();
-    let reader = Reader { transport, pace, chunk, chunk_len, range, witness, flawed, unsure };
+    let (witness, flawed, unsure, refusal) = Default::default();
+    let reader =
+        Reader { transport, pace, chunk, chunk_len, range, witness, flawed, unsure, refusal };
     let pieces = match reader.read(usual.coding, &sources_of(&usual)).await {
         Some(pieces) => pieces,
         None => Box::pin(reader.search(map)).await?,
@@ -86,6 +87,8 @@ struct Reader<'a> {
     flawed: Cell<bool>,
     /// A drive gave no answer, so the chunk may be whole.
     unsure: Cell<bool>,
+    /// The caller has no right to the chunk, or no longer.
+    refusal: Cell<Option<Fault>>,
 }
 
 /// A part of one fragment that has been asked for.
@@ -119,6 +122,7 @@ impl Reader<'_> {
     async fn search(&self, map: &Map) -> Result<Vec<Bytes>, Fault> {
         let working: Vec<_> = map.members().filter(|drive| map.is_up(*drive)).collect();
         for _ in 0..SEARCHES {
+            self.refusal.get().map_or(Ok(()), Err)?;
             self.unsure.set(working.len() < map.members().count());
             let ask = |drive| self.transport.call(drive, Request::FindFragments(self.chunk));
             let mut found = BTreeMap::<Coding, Vec<Source>>::new();
@@ -210,6 +214,10 @@ impl Reader<'_> {
                     return Some(data);
                 }
                 Err(Fault::Missing | Fault::Corrupt) => self.flawed.set(true),
+                Err(fault @ (Fault::Denied(_) | Fault::Expired)) => {
+                    self.refusal.set(Some(fault));
+                    self.unsure.set(true);
+                }
                 _ => self.unsure.set(true),
             }
         }

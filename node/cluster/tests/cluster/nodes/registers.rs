@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::select;
-use scree_client::{Batch, Change, Client, Error, Expect, ListQuery, Listed, Name, Record, Scope};
 use scree_history::{Action, Operation};
 use scree_io::sim::below;
 use scree_io::{now, sleep, timeout};
+use scree_records::{Batch, Change, Client, Error, Expect, ListQuery, Listed, Name, Record, Scope};
 use tokio::sync::Notify;
 
 use super::etcd::SimEtcd;
@@ -128,13 +128,15 @@ impl Registers {
             }
             change = Change::Put(name(), record);
         }
-        let swap =
-            condition.zip(value).map(|((expected, _), value)| Action::Swap { expected, value });
+        let swap = condition
+            .clone()
+            .zip(value)
+            .map(|((expected, _), value)| Action::Swap { expected, value });
         let at = self.begin(key, self.tick(), swap.unwrap_or(Action::Write(value)));
-        let conditions = Vec::from_iter(condition.map(|(_, expect)| (name(), expect)));
+        let conditions = Vec::from_iter(condition.clone().map(|(_, expect)| (name(), expect)));
         let outcome =
             client.commit(Batch { locator: locator(key), conditions, changes: vec![change] }).await;
-        match (outcome, condition) {
+        match (outcome, &condition) {
             (Ok(_), _) => self.end(at),
             (Err(Error::Unavailable), _) => {}
             // It must never show.

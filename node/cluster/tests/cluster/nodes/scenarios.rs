@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join;
-use scree_client::{Batch, Change, Error, Name, PoolId};
 use scree_cluster::{Health, Status};
 use scree_io::sim::{self, Link, set_link};
 use scree_io::{now, sleep};
+use scree_records::{Batch, Change, Error, Name, PoolId};
 use tokio::sync::oneshot;
 
 use super::etcd::{Contents, SimEtcd};
@@ -155,7 +155,7 @@ fn keys_deleted_while_a_node_was_away_stay_deleted() {
         let mut fleet = Fleet::started(3, 2).await;
         put_all(fleet.node(0), 0).await;
         fleet.kill(0);
-        let delete = async |client: scree_client::Client| {
+        let delete = async |client: scree_records::Client| {
             for at in 0..OBJECTS {
                 let (locator, changes) =
                     (format!("object{at}").into(), vec![Change::Delete(Name::new(1, ""))]);
@@ -230,7 +230,7 @@ fn a_slow_node_does_not_set_the_pace_of_reading_chunks() {
     for_seeds(async || {
         let fleet = Fleet::started(3, 2).await;
         put_all(fleet.node(0), 0).await;
-        let read = async |client: scree_client::Client| {
+        let read = async |client: scree_records::Client| {
             let mut held = Vec::new();
             for at in 0..OBJECTS {
                 // Teaches the client the usual pace.

@@ -13,7 +13,9 @@ type Fetch = Task<Result<Vec<Bytes>, Error>>;
 
 pub struct ChunkReader {
     client: Client,
-    hold: Hold,
+    /// Of the runs, if they are held.
+    pub(crate) owner: Option<u64>,
+    _hold: Hold,
     runs: VecDeque<ChunkRun>,
     /// What has not been asked for yet, counted from the start of the first run.
     rest: Range<u64>,
@@ -31,7 +33,15 @@ struct Part {
 
 impl ChunkReader {
     pub(crate) fn new(client: Client, hold: Hold, runs: Vec<ChunkRun>, range: Range<u64>) -> Self {
-        Self { client, hold, runs: runs.into(), rest: range, ahead: None, lent: None }
+        Self {
+            client,
+            owner: hold.owner(),
+            _hold: hold,
+            runs: runs.into(),
+            rest: range,
+            ahead: None,
+            lent: None,
+        }
     }
 
     /// The next bytes, at most a chunk's worth, in consecutive pieces; `None` at the end.
@@ -83,7 +93,7 @@ impl ChunkReader {
 
     fn fetch(&mut self, Part { chunk, chunk_len, range }: Part) -> Fetch {
         self.rest.start += range.len() as u64;
-        let (client, owner) = (self.client.clone(), self.hold.owner());
+        let (client, owner) = (self.client.clone(), self.owner);
         Task::spawn(async move {
             let transport = &*client.0.transport;
             let read = client.persist(async |map| {

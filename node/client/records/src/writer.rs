@@ -5,9 +5,9 @@ use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes};
-use scree_io::{Buf, Task, now, random};
+use scree_io::{Buf, Task, now};
 use scree_protocol::{
-    ChunkId, Fault, Layout, Lease, MapView, PoolId, Provenance, Request, Response, stripe,
+    ChunkId, Fault, Layout, Lease, MapView, PoolId, Provenance, Request, Response, key, stripe,
 };
 
 use crate::{CHUNK_BYTES, ChunkRun, Client, Error, Hold, Permit, Stamp};
@@ -51,7 +51,9 @@ type Written = (Layout, Option<u64>);
 /// Dropping it abandons the run.
 pub struct ChunkWriter {
     client: Client,
+    locator: Bytes,
     owner: u64,
+    /// Its id and stamp come with the hold.
     run: ChunkRun,
     /// Taken with the first buffer.
     hold: Option<Hold>,
@@ -62,12 +64,12 @@ pub struct ChunkWriter {
 }
 
 impl ChunkWriter {
-    pub(crate) fn new(client: Client, owner: u64, pool: PoolId) -> Self {
-        let id = u128::from(random()) << 64 | u128::from(random());
-        let run = ChunkRun { pool, id, len: 0, opened: Stamp::default() };
+    pub(crate) fn new(client: Client, locator: Bytes, pool: PoolId) -> Self {
+        let run = ChunkRun { pool, id: 0, len: 0, opened: Stamp::default() };
         Self {
             client,
-            owner,
+            owner: key::hash(&locator),
+            locator,
             run,
             hold: None,
             in_flight: VecDeque::new(),
@@ -95,18 +97,13 @@ impl ChunkWriter {
     }
 
     async fn open(&mut self) -> Result<(), Error> {
-        let mut lease = Lease {
-            id: self.client.next_lease(),
-            owner: self.owner,
-            runs: vec![self.run],
-            writing: true,
-        };
-        let Response::Opened(opened) =
-            self.client.ask_owner(self.owner, || Request::OpenRun(lease.clone())).await?
-        else {
+        let (id, owner, pool) = (self.client.next_lease(), self.owner, self.run.pool);
+        let request = || Request::OpenRun { lease: id, locator: self.locator.clone(), pool };
+        let Response::Opened(run) = self.client.ask_owner(owner, request).await? else {
             return Err(Error::Unavailable);
         };
-        (self.run.opened, lease.runs[0].opened) = (opened, opened);
+        self.run = run;
+        let lease = Lease { id, owner, runs: vec![run], writing: true };
         self.hold = Some(Hold::of(self.client.clone(), lease));
         Ok(())
     }

@@ -36,6 +36,14 @@ impl Hold {
         })))
     }
 
+    /// For a writer whose program may end next: a writing lease that runs out costs the cluster
+    /// a pass over its chunks.
+    pub async fn release(mut self) {
+        if let Some(held) = self.0.take() {
+            Box::pin(held.release()).await;
+        }
+    }
+
     pub(crate) fn owner(&self) -> Option<u64> {
         self.0.as_ref().map(|held| held.lease.owner)
     }
@@ -53,15 +61,18 @@ fn settled_placement(client: &Client) -> Option<u64> {
     map.settled_placement()
 }
 
+impl Held {
+    async fn release(self) {
+        let Self { client, lease, placement, _renewing } = self;
+        drop(_renewing);
+        let request = || Request::Release { lease: lease.clone(), placement };
+        // If this is lost, the lease runs out.
+        let _ = client.ask_owner(lease.owner, request).await;
+    }
+}
+
 impl Drop for Hold {
     fn drop(&mut self) {
-        let Some(held) = self.0.take() else { return };
-        let Held { client, lease, placement, .. } = *held;
-
-        spawn(async move {
-            let _ = client
-                .ask_owner(lease.owner, || Request::Release { lease: lease.clone(), placement })
-                .await;
-        });
+        self.0.take().into_iter().for_each(|held| spawn(held.release()));
     }
 }

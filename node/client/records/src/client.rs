@@ -1,0 +1,332 @@
+//! Finding a request's drive, and trying again while the map changes.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use scree_io::{random, timeout};
+use scree_protocol::stripe::Pace;
+use scree_protocol::{
+    Attempt, DriveId, Fault, Group, Lease, LeaseId, Map, MapView, NodeId, PoolId, Request,
+    RequestId, Response, Transport, key,
+};
+
+use crate::budget::Budget;
+use crate::{
+    Batch, CHUNK_BYTES, ChunkReader, ChunkRun, ChunkWriter, Error, Hold, ListQuery, Name, Page,
+    Permit, Receipt, Record, Scope, Stamp,
+};
+
+/// How long a request waits out a failover.
+const PATIENCE: Duration = Duration::from_secs(10);
+const BACKOFF_MIN: Duration = Duration::from_millis(1);
+const BACKOFF_MAX: Duration = Duration::from_millis(100);
+
+#[derive(Clone)]
+pub struct Client(pub(crate) Rc<Shared>);
+
+pub(crate) struct Shared {
+    pub transport: Rc<dyn Transport>,
+    pub budget: Budget,
+    pub pace: Pace,
+    /// Where records are.
+    pool: PoolId,
+    id: u64,
+    next_number: Cell<u64>,
+    next_lease: Cell<u64>,
+    outstanding: RefCell<BTreeSet<u64>>,
+}
+
+impl Client {
+    /// `memory_bytes` bounds the buffers that this client's requests hold together.
+    pub fn new(transport: Rc<dyn Transport>, memory_bytes: usize) -> Self {
+        Self(Rc::new(Shared {
+            transport,
+            budget: Budget::new(memory_bytes),
+            pace: Pace::default(),
+            pool: PoolId::DEFAULT,
+            id: random(),
+            next_number: Cell::new(0),
+            next_lease: Cell::new(0),
+            outstanding: RefCell::default(),
+        }))
+    }
+
+    /// Waits until the budget allows the caller to hold `bytes` more.
+    pub async fn reserve(&self, bytes: usize) -> Result<Permit, Error> {
+        self.0.budget.reserve(bytes).await
+    }
+
+    pub async fn get(
+        &self,
+        locator: &Bytes,
+        name: &Name,
+    ) -> Result<Option<(Stamp, Record)>, Error> {
+        self.get_with(locator, name, None).await
+    }
+
+    /// Also keeps the record's chunks readable, whatever becomes of the record.
+    pub async fn get_held(
+        &self,
+        locator: &Bytes,
+        name: &Name,
+    ) -> Result<Option<(Stamp, Record, Hold)>, Error> {
+        let id = self.next_lease();
+        Ok(self.get_with(locator, name, Some(id)).await?.map(|(stamp, record)| {
+            let lease = || Lease {
+                id,
+                owner: key::hash(locator),
+                runs: record.chunks.clone(),
+                writing: false,
+            };
+            let hold = if record.chunks.is_empty() {
+                Hold::default()
+            } else {
+                Hold::of(self.clone(), lease())
+            };
+            (stamp, record, hold)
+        }))
+    }
+
+    async fn get_with(
+        &self,
+        locator: &Bytes,
+        name: &Name,
+        hold: Option<LeaseId>,
+    ) -> Result<Option<(Stamp, Record)>, Error> {
+        let request = || Request::Get {
+            pool: self.0.pool,
+            locator: locator.clone(),
+            name: name.clone(),
+            hold,
+        };
+        match self.ask_owner(key::hash(locator), request).await? {
+            Response::Record(record) => Ok(record),
+            _ => Err(Error::Unavailable),
+        }
+    }
+
+    /// The pools that chunks can be written to, with their names.
+    pub async fn pools(&self) -> Result<Vec<(PoolId, String)>, Error> {
+        self.persist(async |map| {
+            Ok(map.pool_ids().zip(map.pools.iter().map(|pool| pool.name.clone())).collect())
+        })
+        .await
+    }
+
+    /// Returns once the batch is durable, with the stamp of the records it put.
+    pub async fn commit(&self, batch: Batch) -> Result<Stamp, Error> {
+        Ok(self.commit_for_receipt(batch).await?.stamp)
+    }
+
+    pub async fn commit_for_receipt(&self, batch: Batch) -> Result<Receipt, Error> {
+        let (pool, hash) = (self.0.pool, key::hash(&batch.locator));
+        let ticket = Ticket::take(&self.0);
+        let (mut unsure, mut since) = (0, None);
+        self.persist(async |map| {
+            let group = self.group(map, hash)?;
+            let attempt =
+                Attempt { epoch: group.epoch, unsure, since: since.unwrap_or(group.epoch) };
+            let request = Request::Commit {
+                pool,
+                id: ticket.id(),
+                attempt,
+                batch: batch.clone(),
+                vouched: None,
+            };
+            match self.0.transport.call(group.primary, request).await {
+                Ok(Response::Committed(receipt)) => Ok(receipt),
+                // It was turned away before anyone looked for its earlier attempts.
+                Err(Fault::Denied(_)) if unsure > 0 => Err(Fault::Forgotten),
+                Ok(_) | Err(Fault::Interrupted) => {
+                    (unsure, since) = (unsure + 1, Some(attempt.since));
+                    Err(Fault::Interrupted)
+                }
+                Err(fault) => Err(fault),
+            }
+        })
+        .await
+    }
+
+    /// Returns once the record's stamp is other than `seen`, which is `None` for no record.
+    pub async fn changed(
+        &self,
+        locator: &Bytes,
+        name: &Name,
+        seen: Option<Stamp>,
+    ) -> Result<(), Error> {
+        let request = || Request::Watch { locator: locator.clone(), name: name.clone(), seen };
+        while let Response::Changed(false) = self.ask_owner(key::hash(locator), request).await? {}
+        Ok(())
+    }
+
+    /// One page, ordered by locator and then suffix.
+    pub async fn list(&self, query: ListQuery) -> Result<Page, Error> {
+        self.list_among(query, |_| true).await
+    }
+
+    /// The same for the groups that the caller's node leads, so that the nodes can share out work.
+    pub async fn list_at_home(&self, query: ListQuery) -> Result<Page, Error> {
+        self.list_among(query, |node| Some(node) == self.0.transport.home()).await
+    }
+
+    async fn list_among(
+        &self,
+        mut query: ListQuery,
+        is_meant: impl Fn(NodeId) -> bool,
+    ) -> Result<Page, Error> {
+        query.limit = query.limit.min(ListQuery::LIMIT_MAX);
+        let pool = self.0.pool;
+        self.persist(async |map| {
+            let only = match &query.scope {
+                Scope::Locator { locator, .. } => map.group_of(pool, key::hash(locator)),
+                Scope::Prefix { .. } => None,
+            };
+            // One request for each node, to any of its primaries.
+            let mut nodes = BTreeMap::<NodeId, (DriveId, Vec<u32>)>::new();
+            for (id, group) in map.groups() {
+                if id.pool == pool && only.is_none_or(|only| only == id) {
+                    let of_node = nodes.entry(map.drive(group.primary).node);
+                    of_node.or_insert((group.primary, Vec::new())).1.push(id.index);
+                }
+            }
+            nodes.retain(|node, _| is_meant(*node));
+            let (query, group_bits) = (&query, map.pools[0].group_bits);
+            let pages = nodes.into_values().map(|(drive, groups)| async move {
+                let request = Request::List { pool, group_bits, groups, query: query.clone() };
+                match self.0.transport.call(drive, request).await? {
+                    Response::Page(page) => Ok(page),
+                    _ => Err(Fault::Interrupted),
+                }
+            });
+            Ok(Page::merge(try_join_all(pages).await?, query.limit))
+        })
+        .await
+    }
+
+    /// Starts a run of chunks. Only records of `owner`, a locator, may list it.
+    pub fn write_chunks(&self, owner: Bytes, pool: PoolId) -> ChunkWriter {
+        ChunkWriter::new(self.clone(), owner, pool)
+    }
+
+    /// Writes `data` as a run. The hold is as [`ChunkWriter::finish`] gives it.
+    pub async fn write_run(
+        &self,
+        owner: Bytes,
+        pool: PoolId,
+        data: &[u8],
+    ) -> Result<(ChunkRun, Hold), Error> {
+        let mut writer = self.write_chunks(owner, pool);
+        for part in data.chunks(CHUNK_BYTES) {
+            let mut buffer = writer.buffer(part.len()).await?;
+            buffer.copy_from_slice(part);
+            writer.push(buffer);
+        }
+        writer.finish().await
+    }
+
+    /// Reads `range` of the runs into memory that the budget does not cover.
+    pub async fn read_runs(
+        &self,
+        hold: &Hold,
+        runs: Vec<ChunkRun>,
+        range: Range<u64>,
+    ) -> Result<Bytes, Error> {
+        let mut data = Vec::with_capacity(range.end.saturating_sub(range.start) as usize);
+        let mut reader = self.read_chunks(Hold::default(), runs, range);
+        reader.owner = hold.owner();
+        while let Some(pieces) = reader.next().await? {
+            pieces.iter().for_each(|piece| data.extend_from_slice(piece));
+        }
+        Ok(data.into())
+    }
+
+    /// Reads `range` of the runs laid end to end.
+    pub fn read_chunks(&self, hold: Hold, runs: Vec<ChunkRun>, range: Range<u64>) -> ChunkReader {
+        ChunkReader::new(self.clone(), hold, runs, range)
+    }
+
+    pub(crate) fn next_lease(&self) -> LeaseId {
+        LeaseId {
+            client: self.0.id,
+            number: self.0.next_lease.replace(self.0.next_lease.get() + 1),
+        }
+    }
+
+    /// For a request that does no harm if it is carried out twice.
+    pub(crate) async fn ask_owner(
+        &self,
+        hash: u64,
+        request: impl Fn() -> Request,
+    ) -> Result<Response, Error> {
+        self.persist(async |map| {
+            self.0.transport.call(self.group(map, hash)?.primary, request()).await
+        })
+        .await
+    }
+
+    fn group<'m>(&self, map: &'m Map, hash: u64) -> Result<&'m Group, Fault> {
+        map.group_of(self.0.pool, hash).and_then(|id| map.group(id)).ok_or(Fault::NotServing)
+    }
+
+    /// Repeats `attempt` under the latest map until its outcome is final or patience runs out.
+    pub(crate) async fn persist<T>(
+        &self,
+        mut attempt: impl AsyncFnMut(&Map) -> Result<T, Fault>,
+    ) -> Result<T, Error> {
+        let attempts = async {
+            let mut backoff = BACKOFF_MIN;
+            loop {
+                let outcome = match self.0.transport.map() {
+                    MapView::Known(map) => attempt(&map).await,
+                    MapView::Starting => Err(Fault::NotServing),
+                    MapView::Lost => return Err(Error::Unavailable),
+                };
+                match outcome {
+                    Ok(value) => return Ok(value),
+                    Err(Fault::NotServing | Fault::Interrupted | Fault::StaleEpoch) => {}
+                    Err(Fault::Forgotten) => return Err(Error::Unavailable),
+                    Err(Fault::Conflict) => return Err(Error::Conflict),
+                    Err(Fault::Corrupt | Fault::Missing) => return Err(Error::Corrupt),
+                    Err(Fault::Full) => return Err(Error::Full),
+                    Err(Fault::IndexFull) => return Err(Error::IndexFull),
+                    Err(Fault::Expired) => return Err(Error::Expired),
+                    Err(Fault::TooLarge) => return Err(Error::TooLarge),
+                    Err(Fault::Denied(denial)) => return Err(Error::Denied(denial)),
+                }
+                self.0.transport.map_change(backoff).await;
+                backoff = (backoff * 2).min(BACKOFF_MAX);
+            }
+        };
+        timeout(PATIENCE, attempts).await.unwrap_or(Err(Error::Unavailable))
+    }
+}
+
+/// A request's number, outstanding until dropped.
+struct Ticket<'a> {
+    client: &'a Shared,
+    number: u64,
+}
+
+impl<'a> Ticket<'a> {
+    fn take(client: &'a Shared) -> Self {
+        let number = client.next_number.replace(client.next_number.get() + 1);
+        client.outstanding.borrow_mut().insert(number);
+        Self { client, number }
+    }
+
+    fn id(&self) -> RequestId {
+        let done_below = self.client.outstanding.borrow().first().copied().unwrap_or(self.number);
+        RequestId { client: self.client.id, number: self.number, done_below }
+    }
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        self.client.outstanding.borrow_mut().remove(&self.number);
+    }
+}

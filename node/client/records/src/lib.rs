@@ -1,0 +1,30 @@
+//! Records and chunks by name: all that a front end may use.
+//!
+//! A [`Client`] belongs to one core. It computes placement from the map, sends each request to
+//! the drive that owns it, and waits out failovers without applying anything twice. In a
+//! node its transport is the core's; elsewhere it is a [`Remote`].
+//!
+//! This crate is not for outside programs, which use `scree-client`.
+
+#![forbid(unsafe_code)]
+
+mod budget;
+mod client;
+mod error;
+mod hold;
+mod reader;
+mod remote;
+mod writer;
+
+pub use budget::Permit;
+pub use client::Client;
+pub use error::Error;
+pub use hold::Hold;
+pub use reader::ChunkReader;
+pub use remote::Remote;
+pub use scree_protocol::{
+    After, Append, Batch, CHUNK_BYTES, Change, ChunkRun, Counter, Denial, Expect, Extent,
+    LOCATOR_BYTES_MAX, ListQuery, Listed, Name, Namespace, Page, PoolId, Receipt, Record,
+    SUMMARY_BYTES_MAX, Scope, Stamp, VALUE_BYTES_MAX, namespace,
+};
+pub use writer::{ChunkBuf, ChunkWriter};

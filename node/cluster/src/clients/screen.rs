@@ -1,0 +1,138 @@
+//! Which requests a token allows.
+//!
+//! A primary draws each run's id, and a record may list a run anew only with the grant that came
+//! with that id. So the runs in a namespace's records are its own, and may be granted to its readers.
+
+use scree_net::token::{Claims, Denial, Right};
+use scree_protocol::native::{Grant, Terms};
+use scree_protocol::{
+    Batch, CHUNK_BYTES, Change, ChunkId, ChunkRun, Counter, Fault, FragmentId, GROUP_BITS_MAX,
+    Lease, Map, Namespace, PoolId, Provenance, Request, Scope, key, namespace, stripe,
+};
+
+use super::grants::{Due, Grantor};
+
+const RUN_BYTES_MAX: u64 = 4 << 30;
+const LISTED_MAX: usize = 1000;
+
+struct Token<'a>(&'a Claims);
+
+impl Token<'_> {
+    fn has(&self, right: Right) -> Result<(), Denial> {
+        let lack = if right == Right::Read { Denial::Read } else { Denial::Write };
+        self.0.rights.contains(&right).then_some(()).ok_or(lack)
+    }
+
+    fn reaches(
+        &self,
+        right: Right,
+        locator: &[u8],
+        families: impl IntoIterator<Item = u8>,
+    ) -> Result<(), Denial> {
+        let is_inside = Namespace::new(&self.0.namespace).and_then(|it| it.name(locator)).is_some()
+            && families.into_iter().all(|family| family >= namespace::FIRST_FAMILY);
+        is_inside.then_some(()).ok_or(Denial::Namespace).and(self.has(right))
+    }
+
+    fn may_fill(&self, map: &Map, pool: PoolId) -> Result<(), Fault> {
+        // The client may have a later map.
+        let name = &map.pool(pool).ok_or(Fault::NotServing)?.name;
+        Ok(self.0.pool.as_ref().is_none_or(|own| own == name).then_some(()).ok_or(Denial::Pool)?)
+    }
+}
+
+/// Also replaces the fields that are not a client's to choose.
+pub(super) fn screen(
+    grantor: &Grantor,
+    map: &Map,
+    request: &mut Request,
+    shown: &[Grant],
+) -> Result<Due, Fault> {
+    let token = Token(&grantor.guest.claims);
+    let may_read = |chunk: &ChunkId| grantor.check(shown, chunk.run, |it| it.pool == chunk.pool);
+    let holds = |Lease { owner, runs, writing, .. }: &Lease| {
+        runs.first().ok_or(Denial::Chunk)?;
+        runs.iter().try_for_each(|run| {
+            grantor.check(shown, run.id, |it| it.are_for(*owner, run) && it.writing == *writing)
+        })
+    };
+    match request {
+        Request::Get { locator, name, hold, .. } => {
+            token.reaches(Right::Read, locator, [name.family])?;
+            if hold.is_some() {
+                return Ok(Due::Answered { owner: key::hash(locator) });
+            }
+        }
+        Request::Watch { locator, name, .. } => {
+            token.reaches(Right::Read, locator, [name.family])?
+        }
+        Request::List { query, groups, .. } => {
+            let (Scope::Prefix { prefix: locator, .. } | Scope::Locator { locator, .. }) =
+                &query.scope;
+            token.reaches(Right::Read, locator, [query.family])?;
+            if groups.len() > 1 << GROUP_BITS_MAX {
+                return Err(Fault::TooLarge);
+            }
+            query.limit = query.limit.min(LISTED_MAX);
+        }
+        Request::Commit { id, batch, vouched, .. } => {
+            token.reaches(Right::Write, &batch.locator, batch.names().map(|name| name.family))?;
+            check_counters(&token, map, batch)?;
+            let runs = || batch.records().flat_map(|record| &record.chunks).copied();
+            // An empty run makes no claim, so it could be anyone's.
+            if runs().any(|run| !(1..=RUN_BYTES_MAX).contains(&run.len)) {
+                return Err(Denial::Chunk.into());
+            }
+            let is_own = |run: &ChunkRun| {
+                let fit = |it: &Terms| it.writing && it.are_for(key::hash(&batch.locator), run);
+                grantor.check(shown, run.id, fit).is_ok()
+            };
+            *vouched = Some(runs().filter(is_own).collect());
+            // So that no token can pass for another's client.
+            id.client ^= token.0.id;
+        }
+        Request::OpenRun { locator, pool, .. } => {
+            token.reaches(Right::Write, locator, [])?;
+            token.may_fill(map, *pool)?;
+            return Ok(Due::Answered { owner: key::hash(locator) });
+        }
+        Request::PutFragment { id, provenance, data } => {
+            grantor.check(shown, id.chunk.run, |it| {
+                it.writing
+                    && (it.pool, it.owner, it.opened)
+                        == (id.chunk.pool, provenance.owner, provenance.opened)
+            })?;
+            if !is_well_cut(*id, *provenance, data.len()) {
+                return Err(Denial::Route.into());
+            }
+        }
+        Request::ReadFragment { id: FragmentId { chunk, .. }, .. }
+        | Request::FindFragments(chunk)
+        | Request::Suspect(chunk) => may_read(chunk)?,
+        Request::ConfirmListed { owner, run } => {
+            grantor.check(shown, *run, |it| it.owner == *owner)?
+        }
+        Request::Renew(lease) => return Ok(holds(lease).map(|()| Due::Renewed(lease.clone()))?),
+        Request::Release { lease, .. } => holds(lease)?,
+    }
+    Ok(Due::Nothing)
+}
+
+/// Nodes fill a counter's pool on its behalf, so it must be one that the token may fill itself.
+fn check_counters(token: &Token, map: &Map, batch: &Batch) -> Result<(), Fault> {
+    batch.changes.iter().try_for_each(|change| match change {
+        Change::Put(name, record) if name.family == Counter::FAMILY => {
+            let counter = Counter::from_summary(record.summary.clone()).ok_or(Denial::Route)?;
+            token.may_fill(map, counter.pool)
+        }
+        _ => Ok(()),
+    })
+}
+
+/// Repair counts on this.
+fn is_well_cut(id: FragmentId, provenance: Provenance, len: usize) -> bool {
+    let chunk_len = provenance.chunk_len as usize;
+    (1..=CHUNK_BYTES).contains(&chunk_len)
+        && usize::from(id.position) < id.coding.width()
+        && len == stripe::fragment_len(chunk_len, id.coding)
+}
