@@ -128,6 +128,10 @@ impl Door {
 }
 
 impl Reception {
+    pub(crate) fn still_admits(&self, guest: &Guest) -> bool {
+        (self.screen)(Ok(&guest.claims)).is_ok()
+    }
+
     pub fn new(issuers: Vec<Issuer>, has_tls: bool, screen: Screen) -> Self {
         Self { issuers, has_tls, screen, present: Rc::default() }
     }

@@ -1,7 +1,9 @@
 //! The frames that wait for a connection. Senders wait in turn once it is full.
 
 use std::cell::{Cell, RefCell};
+use std::time::Instant;
 
+use scree_io::now;
 use tokio::sync::{Notify, Semaphore};
 
 use crate::frame::Header;
@@ -16,6 +18,8 @@ pub(crate) struct Outbox {
     filled: Notify,
     /// Set whenever a frame is queued.
     pub spoke: Cell<bool>,
+    /// When the send that is under way began.
+    pub sending_since: Cell<Option<Instant>>,
 }
 
 /// A frame larger than the outbox has it to itself.
@@ -25,8 +29,8 @@ fn weight(header: &Header) -> usize {
 
 impl Outbox {
     pub fn new() -> Self {
-        let (frames, filled, spoke) = Default::default();
-        Self { frames, room: Semaphore::new(KIBIBYTES_MAX), filled, spoke }
+        let (frames, filled, spoke, sending_since) = Default::default();
+        Self { frames, room: Semaphore::new(KIBIBYTES_MAX), filled, spoke, sending_since }
     }
 
     /// Unless this succeeds, nothing is sent.
@@ -48,7 +52,9 @@ impl Outbox {
         loop {
             self.filled.notified().await;
             let frames = self.frames.take();
+            self.sending_since.set(Some(now()));
             let sent = writer.send(frames.iter().map(|(header, message)| (header, message))).await;
+            self.sending_since.set(None);
             if let Err(trouble) = sent {
                 return trouble;
             }

@@ -24,6 +24,7 @@ pub(crate) const TICK: Duration = Duration::from_secs(1);
 const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
 const GREETINGS_MAX: usize = 1024;
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+const GUEST_INTERVAL: Duration = Duration::from_secs(5);
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// A connection is not read while its calls in hand add up to this. Each counts as one unit, and
@@ -88,8 +89,28 @@ where
         let room = Arc::new(Semaphore::new(UNITS_MAX));
         let guest = visit.as_ref().map(|visit| &visit.guest);
         let reading = self.take_calls(guest, reader, outbox, &room).map(|Err(trouble)| trouble);
-        let watching = keep_alive(&wire, outbox, &room);
+        let (idling, overstaying) =
+            (pin!(keep_alive(&wire, outbox, &room)), pin!(self.overstay(guest, outbox)));
+        let watching = select(idling, overstaying).map(|first| first.factor_first().0);
         self.note(&first_of(reading, outbox.send_all(writer), watching).await);
+    }
+
+    /// Returns once a guest has stopped taking its answers, which hold memory that others need, or
+    /// once its token has ended and its last requests have been told why.
+    async fn overstay(&self, guest: Option<&Rc<Guest>>, outbox: &Outbox) -> Trouble {
+        let (Some(guest), Some(reception)) = (guest, &self.door.clients) else {
+            return pending().await;
+        };
+        let mut is_admitted = true;
+        loop {
+            sleep(GUEST_INTERVAL).await;
+            if !is_admitted
+                || outbox.sending_since.get().is_some_and(|it| now() - it > 2 * GUEST_INTERVAL)
+            {
+                return Trouble::Closed;
+            }
+            is_admitted = reception.still_admits(guest);
+        }
     }
 
     async fn take_calls(

@@ -47,7 +47,8 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub trait Wait: Future + Sized {
     /// Blocks the thread until the operation is done. Async code uses `.await` instead.
     fn wait(self) -> Self::Output {
-        pollster::block_on(self)
+        // Otherwise Tokio, if this is its thread, would wait for a turn that never comes.
+        pollster::block_on(tokio::task::coop::unconstrained(self))
     }
 }
 

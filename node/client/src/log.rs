@@ -9,7 +9,8 @@ use crate::{Checkpoint, LogInfo, Record, Result, Retention};
 /// A sequence of records, which any number of clients may append to and read.
 ///
 /// One client's appends take effect in the order in which their futures are first polled, and
-/// share writes to the drives. If the cluster fails one, those that wait behind it fail too.
+/// share writes to the drives. If the cluster fails one, those that wait behind it fail too;
+/// after [`crate::Error::TailMoved`], only the conditional ones.
 #[derive(Clone)]
 pub struct Log {
     pub(crate) thread: Thread,
@@ -147,7 +148,8 @@ pub struct Reader {
 
 impl Reader {
     /// The next records, up to some MiB of them; `None` at the end. It may be cancelled, or called
-    /// again after an error. A reader that a trim overtakes gets [`crate::Error::Trimmed`].
+    /// again after an error. If a trim overtakes it, a forward reader gets
+    /// [`crate::Error::Trimmed`], and a backward one ends.
     pub async fn next(&mut self) -> Result<Option<Vec<Record>>> {
         let (way, mut at) = (self.way, self.at);
         let read = self.log.run(async move |log| {

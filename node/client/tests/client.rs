@@ -132,6 +132,9 @@ async fn listings_page_and_more_watches_than_one_connection_takes_all_fire() {
     );
     assert_eq!(join(watches[7].next(), client.delete(&keys[7])).await, (Ok(None), Ok(())));
 
+    // More than the turns that Tokio allows a task between two of its own waits.
+    assert!(keys[8..300].iter().all(|key| client.get(key).wait().is_ok()));
+
     let mut listed = Vec::new();
     while let page = client.list("k", listed.last()).await.unwrap()
         && !page.is_empty()

@@ -3,13 +3,12 @@
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::{Rc, Weak};
-use std::sync::Arc;
 
 use bytes::Bytes;
 use scree_io::{Task, spawn};
 use scree_records::Error::{Conflict, TooLarge, Unavailable};
 use scree_records::{Append, Batch, Change, Expect, Hold};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::sync::{Semaphore, oneshot};
 
 use crate::contents::Draft;
 use crate::family::PARTS;
@@ -22,8 +21,7 @@ pub const APPEND_BYTES_MAX: usize = 16 << 20;
 pub const APPEND_RECORDS_MAX: usize = 1 << 16;
 /// A larger append goes straight to chunks.
 pub(crate) const SMALL_BYTES_MAX: u64 = 256 << 10;
-/// Each append counts as one more.
-const QUEUED_KIBIBYTES_MAX: usize = 33 << 10;
+const UPLOADING_BYTES_MAX: usize = 2 * APPEND_BYTES_MAX;
 
 type Stored = (scree_records::Record, Hold);
 /// A log's id, and the writer.
@@ -35,11 +33,10 @@ pub(crate) struct Queues(Rc<RefCell<BTreeMap<Who, Weak<Queue>>>>);
 
 struct Queue {
     log: Log,
+    /// Each has a caller that waits, or had at the last thinning, which bounds them.
     waiting: RefCell<VecDeque<Waiting>>,
-    room: Arc<Semaphore>,
+    upload_room: Rc<Semaphore>,
     is_driven: Cell<bool>,
-    /// The last failure, with their count. It ends the appends behind it, which would leave a gap.
-    failure: Cell<Option<(u64, Error)>>,
 }
 
 struct Waiting {
@@ -50,7 +47,6 @@ struct Waiting {
     tail: Option<u64>,
     upload: Option<Task<Result<Stored>>>,
     done: oneshot::Sender<Result<u64>>,
-    _room: OwnedSemaphorePermit,
 }
 
 impl Log {
@@ -62,27 +58,17 @@ impl Log {
         } else if count > APPEND_RECORDS_MAX || bytes > APPEND_BYTES_MAX {
             return Err(TooLarge.into());
         }
-        let queue = self.queue();
-        let (failure, units) = (queue.failure.get(), 1 + (bytes + count) / 1024);
-        let _room =
-            queue.room.clone().acquire_many_owned(units as u32).await.expect("it is never closed");
-        if let Some((_, error)) = queue.failure.get().filter(|last| Some(*last) != failure) {
-            return Err(error);
-        }
-        let (count, bytes, (done, outcome)) = (count as u64, bytes as u64, oneshot::channel());
+        let (queue, (count, bytes), (done, outcome)) =
+            (self.queue(), (count as u64, bytes as u64), oneshot::channel());
         let upload = (bytes > SMALL_BYTES_MAX).then(|| {
-            let (log, draft) = (self.clone(), Draft::of(std::mem::take(&mut records).iter()));
-            Task::spawn(async move { log.store(&draft, true).await })
+            let (log, room, records) =
+                (self.clone(), queue.upload_room.clone(), std::mem::take(&mut records));
+            Task::spawn(async move {
+                let _room = room.acquire_many(bytes as u32).await;
+                log.store(&Draft::of(records.iter()), true).await
+            })
         });
-        queue.waiting.borrow_mut().push_back(Waiting {
-            records,
-            count,
-            bytes,
-            tail,
-            upload,
-            done,
-            _room,
-        });
+        queue.push(Waiting { records, count, bytes, tail, upload, done });
         if !queue.is_driven.replace(true) {
             spawn(queue.drive());
         }
@@ -96,9 +82,9 @@ impl Log {
     fn queue(&self) -> Rc<Queue> {
         let mut queues = self.queues.0.borrow_mut();
         queues.get(&self.who()).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let (waiting, is_driven, failure) = Default::default();
-            let room = Arc::new(Semaphore::new(QUEUED_KIBIBYTES_MAX));
-            let queue = Rc::new(Queue { log: self.clone(), waiting, room, is_driven, failure });
+            let (waiting, is_driven) = Default::default();
+            let upload_room = Rc::new(Semaphore::new(UPLOADING_BYTES_MAX));
+            let queue = Rc::new(Queue { log: self.clone(), waiting, upload_room, is_driven });
             queues.insert(self.who(), Rc::downgrade(&queue));
             queue
         })
@@ -136,6 +122,16 @@ impl Log {
 }
 
 impl Queue {
+    fn push(&self, append: Waiting) {
+        let mut waiting = self.waiting.borrow_mut();
+        if waiting.len() == waiting.capacity() {
+            waiting.retain(|it| !it.done.is_closed());
+            let len = waiting.len();
+            waiting.reserve(len);
+        }
+        waiting.push_back(append);
+    }
+
     async fn drive(self: Rc<Self>) {
         while let mut group = self.next_group()
             && !group.is_empty()
@@ -149,11 +145,15 @@ impl Queue {
                     }
                 }),
                 Err(error) => {
-                    if !matches!(error, Error::TailMoved { .. }) {
-                        self.failure
-                            .update(|last| Some((last.map_or(0, |(count, _)| count + 1), error)));
-                        group.extend(self.waiting.take());
-                    }
+                    // Those behind it would follow a gap, or another writer's records.
+                    let only_conditional = matches!(error, Error::TailMoved { .. });
+                    let (failed, left): (Vec<_>, Vec<_>) = self
+                        .waiting
+                        .take()
+                        .into_iter()
+                        .partition(|it| !only_conditional || it.tail.is_some());
+                    self.waiting.replace(left.into());
+                    group.extend(failed);
                     group.into_iter().for_each(|waiting| _ = waiting.done.send(Err(error)));
                 }
             }

@@ -70,8 +70,8 @@ impl Logs {
     pub async fn create(&self, name: &str, pool: PoolId, retention: Retention) -> Result<Log> {
         check_name(name)?;
         let label = Label { id: random(), retention, ..Label::default() };
-        let counter = Counter { count: 0, bytes: 0, pool, label: label.encode() };
-        let log = self.log(name, &Head { tail: 0, bytes: 0, pool, label });
+        let counter = Counter { count: 0, bytes: 0, time_ms: 0, pool, label: label.encode() };
+        let log = self.log(name, &Head { tail: 0, bytes: 0, time_ms: 0, pool, label });
         while !log
             .commit(vec![(HEAD, Expect::Absent)], vec![Change::Put(HEAD, counter.to_record())])
             .await?

@@ -8,7 +8,7 @@ use scree_records::{Counter, Expect, Name, PoolId};
 use crate::{Error, Result};
 
 const VERSION: u8 = 1;
-const LABEL_BYTES: usize = 59;
+const LABEL_BYTES: usize = 67;
 /// Stands for no limit.
 const UNLIMITED: u64 = u64::MAX;
 
@@ -53,6 +53,8 @@ pub(crate) struct Label {
     pub untidy: bool,
     /// The count and the bytes at which the tail begins.
     pub sealed: (u64, u64),
+    /// The count at which its tail was last packed.
+    pub packed: u64,
     pub retention: Retention,
 }
 
@@ -62,6 +64,8 @@ pub(crate) struct Head {
     pub tail: u64,
     /// Ever appended.
     pub bytes: u64,
+    /// Of the last append, since 1970.
+    pub time_ms: u64,
     pub pool: PoolId,
     pub label: Label,
 }
@@ -77,7 +81,10 @@ impl Label {
         out.put_u8(self.untidy.into());
         let age_ms = self.retention.age.and_then(|age| age.as_millis().try_into().ok());
         let limits = [age_ms, self.retention.bytes].map(|limit| limit.unwrap_or(UNLIMITED));
-        [self.sealed.0, self.sealed.1].into_iter().chain(limits).for_each(|it| out.put_u64_le(it));
+        [self.sealed.0, self.sealed.1, self.packed]
+            .into_iter()
+            .chain(limits)
+            .for_each(|it| out.put_u64_le(it));
         out.into()
     }
 
@@ -85,11 +92,11 @@ impl Label {
         let mut input = bytes.strip_prefix(&[VERSION]).filter(|_| bytes.len() == LABEL_BYTES)?;
         let (id, deleted) = (input.get_u64_le(), input.get_u8() != 0);
         let (writer, first, untidy) = (input.get_u64_le(), input.get_u64_le(), input.get_u8() != 0);
-        let sealed = (input.get_u64_le(), input.get_u64_le());
+        let (sealed, packed) = ((input.get_u64_le(), input.get_u64_le()), input.get_u64_le());
         let [age_ms, size] =
             [(); 2].map(|()| Some(input.get_u64_le()).filter(|it| *it != UNLIMITED));
         let retention = Retention { age: age_ms.map(Duration::from_millis), bytes: size };
-        let label = Self { id, deleted, writer, first, untidy, sealed, retention };
+        let label = Self { id, deleted, writer, first, untidy, sealed, packed, retention };
         // A label that is spelt otherwise would fail every condition that was made from it.
         (label.encode() == bytes).then_some(label)
     }
@@ -108,9 +115,9 @@ impl Label {
 
 impl Head {
     pub fn decode(summary: Bytes) -> Result<Self> {
-        let Counter { count, bytes, pool, label } =
+        let Counter { count, bytes, time_ms, pool, label } =
             Counter::from_summary(summary).ok_or(Error::Format)?;
         let label = Label::decode(&label).filter(|it| it.first <= count).ok_or(Error::Format)?;
-        Ok(Self { tail: count, bytes, pool, label })
+        Ok(Self { tail: count, bytes, time_ms, pool, label })
     }
 }

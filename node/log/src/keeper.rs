@@ -2,8 +2,10 @@
 //!
 //! All its changes are conditional, so two keepers at one log do no harm.
 
-use std::collections::BTreeMap;
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
+use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -24,43 +26,69 @@ const REST_FACTOR: u32 = 100;
 const REST_MIN: Duration = Duration::from_secs(1);
 const REST_MAX: Duration = Duration::from_secs(30);
 const RETRY_MS: u64 = 10_000;
+/// The others wait for the next round.
+const SEALS_PER_ROUND_MAX: usize = 10_000;
 
-/// A tail is sealed once it reaches either size.
+/// A tail is sealed once it reaches either size, and packed once the log is idle.
 #[derive(Clone, Copy)]
 pub struct Keeper {
     pub seal_records_min: u64,
     pub seal_bytes_min: u64,
+    pub idle: Duration,
 }
 
 impl Default for Keeper {
     fn default() -> Self {
-        Self { seal_records_min: 1024, seal_bytes_min: 1 << 20 }
+        Self { seal_records_min: 1024, seal_bytes_min: 1 << 20, idle: Duration::from_secs(60) }
     }
 }
 
 /// Spares a log from being looked at again.
-#[derive(Clone)]
 struct Respite {
     /// By the wall clock, which may be set back.
-    during_ms: std::ops::Range<u64>,
+    during_ms: Range<u64>,
     /// As long as these are its tail and label. `None` after a failure.
     state: Option<(u64, Label)>,
 }
 
+/// By locator.
+type Respites = BTreeMap<Bytes, Respite>;
+
+fn now_ms() -> u64 {
+    millis_of(wall_clock())
+}
+
+impl Respite {
+    fn after(error: Error) -> Self {
+        tracing::debug!("a log's upkeep has to wait: {error}");
+        Self { during_ms: now_ms()..now_ms() + RETRY_MS, state: None }
+    }
+
+    fn holds(&self, head: &Head) -> bool {
+        let is_unchanged =
+            |(tail, label): &(u64, Label)| *tail == head.tail && *label == head.label;
+        self.during_ms.contains(&now_ms()) && self.state.as_ref().is_none_or(is_unchanged)
+    }
+}
+
 impl Keeper {
     pub async fn run(self, client: Client) -> Infallible {
-        let (mut respites, mut listing) = (BTreeMap::new(), Duration::ZERO);
+        let (mut respites, mut listing) = (Respites::new(), Duration::ZERO);
         loop {
             sleep((listing * REST_FACTOR).clamp(REST_MIN, REST_MAX)).await;
-            listing = self.round(&client, &mut respites).await.unwrap_or_default();
+            // Giving up comes first: it makes the room that sealing may need.
+            let mut ripe = Vec::new();
+            listing = self.trim_all(&client, &mut respites, &mut ripe).await.unwrap_or_default();
+            self.seal_all(ripe, &mut respites).await;
         }
     }
 
     /// Gives the time that went on listing.
-    async fn round(
+    async fn trim_all(
         &self,
         client: &Client,
-        respites: &mut BTreeMap<Bytes, Respite>,
+        respites: &mut Respites,
+        ripe: &mut Vec<Log>,
     ) -> Result<Duration> {
         let (mut former, mut after, mut listing) = (std::mem::take(respites), None, Duration::ZERO);
         loop {
@@ -70,38 +98,31 @@ impl Keeper {
                 .list_at_home(ListQuery { family: HEAD.family, scope, after, limit: PAGE })
                 .await?;
             (listing, after) = (listing + (now() - began), page.items.last().map(Listed::after));
-            let now_ms = millis_of(wall_clock());
             let mut due = Vec::new();
             for (locator, head) in heads(page.items) {
                 // Its own clients are told if it cannot be read.
-                let Some(head) = head.ok().filter(|head| self.may_have_work(head)) else {
-                    continue;
-                };
-                let holds = |Respite { during_ms, state }: &Respite| {
-                    during_ms.contains(&now_ms)
-                        && state
-                            .as_ref()
-                            .is_none_or(|(tail, label)| *tail == head.tail && *label == head.label)
-                };
-                match former.remove(&locator).filter(holds) {
-                    Some(respite) => drop(respites.insert(locator, respite)),
-                    None => due.push((
-                        Log::with_head(client.clone(), Queues::default(), locator, &head),
-                        head,
-                    )),
+                let Ok(head) = head else { continue };
+                let (mut trims, mut seals) =
+                    (may_need_trimming(&head), self.should_seal(&head) && !head.label.deleted);
+                if let Some(respite) = former.remove(&locator).filter(|it| it.holds(&head)) {
+                    (trims, seals) = (false, seals && respite.state.is_some());
+                    respites.insert(locator.clone(), respite);
                 }
+                let log =
+                    || Log::with_head(client.clone(), Queues::default(), locator.clone(), &head);
+                ripe.extend((seals && ripe.len() < SEALS_PER_ROUND_MAX).then(log));
+                due.extend(trims.then(|| (log(), head.clone())));
             }
             let visit = async |(log, head): (Log, Head)| {
-                let (until_ms, state) = match self.tend(&log, &head).await {
-                    Ok(until_ms) => (until_ms, Some((head.tail, head.label))),
-                    Err(error) => {
-                        if !matches!(error, Error::Absent) {
-                            tracing::debug!("a log's upkeep has to wait: {error}");
-                        }
-                        (now_ms + RETRY_MS, None)
-                    }
-                };
-                (log.handle.locator, Respite { during_ms: now_ms..until_ms, state })
+                let (began_ms, outcome) = (now_ms(), log.keep_trimmed(&head).await);
+                let state = Some((head.tail, head.label));
+                (
+                    log.handle.locator,
+                    outcome.map_or_else(Respite::after, |due_ms| Respite {
+                        during_ms: began_ms..due_ms,
+                        state,
+                    }),
+                )
             };
             let visits = stream::iter(due).map(visit).buffer_unordered(LOGS_AT_ONCE);
             respites.extend(visits.collect::<Vec<_>>().await);
@@ -111,36 +132,49 @@ impl Keeper {
         }
     }
 
-    fn may_have_work(&self, Head { tail, bytes, label, .. }: &Head) -> bool {
-        label.deleted
-            || label.untidy
-            || label.retention != Retention::default() && label.first < *tail
-            || self.is_ripe(label.sealed, (*tail, *bytes))
+    async fn seal_all(&self, ripe: Vec<Log>, respites: &mut Respites) {
+        // A pool that is full or down would fail its other logs as slowly.
+        let failed_pools = RefCell::new(BTreeSet::new());
+        let visit = async |log: Log| {
+            if failed_pools.borrow().contains(&log.handle.pool) {
+                return None;
+            }
+            let sealing = async { log.seal(&log.head().await?, self).await };
+            let error = sealing.await.err()?;
+            failed_pools
+                .borrow_mut()
+                .extend(matches!(error, Error::Records(_)).then_some(log.handle.pool));
+            Some((log.handle.locator, Respite::after(error)))
+        };
+        let visits = stream::iter(ripe).map(visit).buffer_unordered(LOGS_AT_ONCE);
+        respites.extend(visits.collect::<Vec<_>>().await.into_iter().flatten());
     }
+}
 
-    /// Gives the time before which the log needs nothing more, unless it changes.
-    async fn tend(&self, log: &Log, head: &Head) -> Result<u64> {
-        if head.label.deleted {
-            return log.remove(&head.label).await.map(|()| 0);
-        }
-        let (mut head, mut until_ms) = (head.clone(), u64::MAX);
-        if head.label.retention != Retention::default() {
-            let (cut, retention) =
-                (log.cut(&head, head.label.retention).await?, head.label.retention);
-            until_ms = cut.due_ms;
+fn may_need_trimming(Head { tail, label, .. }: &Head) -> bool {
+    label.deleted || label.untidy || label.retention != Retention::default() && label.first < *tail
+}
+
+impl Log {
+    /// Gives the time before which the log needs no more of this, unless it changes.
+    async fn keep_trimmed(&self, head: &Head) -> Result<u64> {
+        let (Label { deleted, retention, .. }, mut head) = (head.label.clone(), head.clone());
+        let mut due_ms = u64::MAX;
+        if deleted {
+            return self.remove(&head.label).await.map(|()| 0);
+        } else if retention != Retention::default() {
+            let cut = self.cut(&head, retention).await?;
             let trim = |label: &mut Label| {
                 // A retention that has been widened since must not be applied.
                 if cut.first > label.first && label.retention == retention {
                     (label.first, label.untidy) = (cut.first, true);
                 }
             };
-            head = log.set_label(trim).await?;
+            (head, due_ms) = (self.set_label(trim).await?, cut.due_ms);
         }
-        let tidied = if head.label.untidy { log.tidy(&head).await } else { Ok(()) };
-        if self.is_ripe(head.label.sealed, (head.tail, head.bytes)) {
-            until_ms = 0;
-            log.seal(&head, self).await?;
+        if head.label.untidy {
+            self.tidy(&head).await?;
         }
-        tidied.map(|()| until_ms)
+        Ok(due_ms)
     }
 }

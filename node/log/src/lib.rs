@@ -4,7 +4,8 @@
 //! each append is a *part*: a record that holds the log's records, or lists the chunks that do.
 //! A node's [`Keeper`] *seals* small parts into large ones, and applies each log's retention.
 //!
-//! This crate is not for outside programs, which use `scree-client`.
+//! This crate is not for outside programs, which use `scree-client`. That exports
+//! [`Record`], [`Retention`], [`Info`] and [`Checkpoint`], so those must stay compatible.
 
 #![forbid(unsafe_code)]
 

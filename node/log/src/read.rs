@@ -108,13 +108,19 @@ impl Log {
                 continue;
             }
             outlines.retain(|outline| outline.start() < before);
-            let read = self.read_parts(outlines.iter().rev(), first..before).await?;
+            let (read, above) =
+                (self.read_parts(outlines.iter().rev(), first..before).await?, before);
             match read.len() {
                 0 if outlines.is_empty() => (before, window) = (low, window.saturating_mul(2)),
                 0 => {}
                 count => before = outlines[outlines.len() - count].start().max(first),
             }
-            let records = Vec::from_iter(read.into_iter().flat_map(|part| part.into_iter().rev()));
+            let mut records =
+                Vec::from_iter(read.into_iter().flat_map(|part| part.into_iter().rev()));
+            if !records.is_empty() && records.len() as u64 != above - before {
+                let first = self.head().await?.label.first;
+                records.retain(|record| record.position >= first);
+            }
             if !records.is_empty() {
                 return Ok(Stretch { records, next: before });
             }

@@ -1,10 +1,11 @@
 //! Turning the small parts of a log's tail into chunks.
 
 use futures_util::{StreamExt, stream};
+use scree_io::wall_clock;
 use scree_records::{CHUNK_BYTES, Change, Extent, Record};
 
 use crate::append::SMALL_BYTES_MAX;
-use crate::contents::{Draft, LENGTH_BYTES_MAX, bytes_in};
+use crate::contents::{Draft, LENGTH_BYTES_MAX, bytes_in, millis_of};
 use crate::head::Head;
 use crate::part::{CHUNK_BYTES_MIN, Outline};
 use crate::{APPEND_RECORDS_MAX, Error, Keeper, Log, Result};
@@ -14,9 +15,24 @@ const PARTS_AT_ONCE: usize = 8;
 
 impl Keeper {
     /// Whether what lies between two counts and their bytes is worth sealing.
-    pub(crate) fn is_ripe(&self, from: (u64, u64), to: (u64, u64)) -> bool {
+    fn is_ripe(&self, from: (u64, u64), to: (u64, u64)) -> bool {
         to.0.saturating_sub(from.0) >= self.seal_records_min
             || to.1.saturating_sub(from.1) >= self.seal_bytes_min
+    }
+
+    /// Whether the log has gone idle with a tail that could be smaller.
+    fn should_pack(&self, Head { tail, bytes, time_ms, label, .. }: &Head) -> bool {
+        let (count, bytes) = (
+            tail.saturating_sub(label.sealed.0.max(label.first)),
+            bytes.saturating_sub(label.sealed.1),
+        );
+        label.packed < *tail
+            && (count > 1 || count == 1 && bytes >= CHUNK_BYTES_MIN as u64)
+            && millis_of(wall_clock()).saturating_sub(*time_ms) >= self.idle.as_millis() as u64
+    }
+
+    pub(crate) fn should_seal(&self, head: &Head) -> bool {
+        self.is_ripe(head.label.sealed, (head.tail, head.bytes)) || self.should_pack(head)
     }
 }
 
@@ -34,14 +50,24 @@ fn group_len(outlines: &[Outline]) -> usize {
 }
 
 impl Log {
-    /// Seals up to the tail that `head` has, but for a rest that is not worth it.
+    /// Seals up to the tail that `head` has, but for a rest that is not worth it. In an idle log
+    /// that rest is *packed*: it becomes one part too, and stays in the tail to be merged with more.
     pub(crate) async fn seal(&self, head: &Head, keeper: &Keeper) -> Result<()> {
         let (mut sealed, tail) = (head.label.sealed, (head.tail, head.bytes));
         let mut outcome = Ok(true);
         while outcome == Ok(true) && keeper.is_ripe(sealed, tail) {
             outcome = self.seal_next(head, &mut sealed).await;
         }
-        self.set_label(|label| label.sealed = label.sealed.max(sealed)).await?;
+        let mut packed = if keeper.should_pack(head) { sealed } else { tail };
+        while outcome == Ok(true) && packed.0 < tail.0 {
+            outcome = self.seal_next(head, &mut packed).await;
+        }
+        let is_packed = keeper.should_pack(head) && outcome == Ok(true);
+        self.set_label(|label| {
+            label.sealed = label.sealed.max(sealed);
+            label.packed = if is_packed { head.tail } else { label.packed };
+        })
+        .await?;
         outcome.map(drop)
     }
 

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use scree_io::wall_clock;
-use scree_records::{Change, Extent, Hold};
+use scree_records::Error::{Denied, Full};
+use scree_records::{Change, Denial, Extent, Hold};
 
 use crate::contents::{self, Draft, bytes_in, millis_of};
 use crate::head::Head;
@@ -88,7 +89,16 @@ impl Log {
             };
             part.blocks.splice(at..=at, block.without(index as usize, &records));
             let rewrites = part.chunks.is_empty() || part.is_wasteful(label.first);
-            if self.replace(&part, label.first, rewrites).await? {
+            let is_done = match self.replace(&part, label.first, rewrites).await {
+                // Its space comes back with a later one, at the latest with its last.
+                Err(Error::Records(Full | Denied(Denial::Pool)))
+                    if rewrites && !part.chunks.is_empty() =>
+                {
+                    self.replace(&part, label.first, false).await
+                }
+                outcome => outcome,
+            };
+            if is_done? {
                 return Ok(());
             }
             give_way(&mut conflicts).await;

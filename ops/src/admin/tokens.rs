@@ -119,7 +119,7 @@ async fn create(admin: &Admin, client: &Client, wish: Wish) -> Result<Issued> {
     rights.dedup();
     let claims = Claims {
         id: scree_io::random(),
-        generation: admin.token_generation()?,
+        generation: admin.revocations()?.generation,
         holder: holder.parse().context("the holder's key")?,
         namespace: namespace.clone(),
         pool: pool.clone(),
@@ -146,7 +146,12 @@ async fn create(admin: &Admin, client: &Client, wish: Wish) -> Result<Issued> {
 async fn list(admin: &Admin, client: &Client) -> Result<Vec<TokenEntry>> {
     // One that this node's clock alone takes for expired must still be there to be revoked.
     const KEPT_SECONDS: u64 = 30 * 86_400;
-    let (generation, now) = (admin.token_generation()?, seconds_since_1970());
+    let (revoked, now) = (admin.revocations()?, seconds_since_1970());
+    let is_void = |it: &Registered| {
+        it.generation < revoked.generation
+            || u64::from_str_radix(&it.entry.id, 16).is_ok_and(|id| revoked.has(id))
+            || it.expires + KEPT_SECONDS < now
+    };
     let (mut valid, mut after) = (Vec::new(), None);
     loop {
         let scope = Scope::Locator { locator: LOCATOR, suffix_prefix: Bytes::new() };
@@ -158,9 +163,7 @@ async fn list(admin: &Admin, client: &Client) -> Result<Vec<TokenEntry>> {
             (try_join_all(names.iter().map(|it| look_up(client, it))).await?, Vec::new());
         for (name, token) in names.into_iter().zip(found) {
             match token {
-                Some(it) if it.generation < generation || it.expires + KEPT_SECONDS < now => {
-                    void.push(Change::Delete(name))
-                }
+                Some(it) if is_void(&it) => void.push(Change::Delete(name)),
                 token => valid.extend(token.filter(|it| it.expires > now).map(|it| it.entry)),
             }
         }
@@ -183,10 +186,15 @@ async fn revoke(admin: &Admin, client: &Client, text: &str) -> Result<Vec<String
             bail!("there is no token {text}, or it has been revoked: see `scree token list`")
         }
         // A revocation must not wait for the register.
-        Err(_) => return Ok(admin.revoke_token(id, u64::MAX).await?),
+        Err(error) => {
+            admin.revoke_token(id, u64::MAX).await?;
+            bail!(
+                "{text} is revoked, but check that it is the right id: it could not be looked up ({error})"
+            );
+        }
     };
     let unaware = admin.revoke_token(id, expires).await?;
-    let unlisting = change(client, vec![Change::Delete(name_of(id))]).await;
-    unlisting.context("the token is revoked, but still listed: run this again")?;
+    // Otherwise the next listing removes it.
+    let _ = change(client, vec![Change::Delete(name_of(id))]).await;
     Ok(unaware)
 }

@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::ControlFlow::{Break, Continue};
 use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
@@ -16,6 +17,7 @@ use scree_protocol::{
 };
 
 use crate::budget::Budget;
+use crate::fresh::Fresh;
 use crate::{
     Batch, CHUNK_BYTES, ChunkReader, ChunkRun, ChunkWriter, Error, Hold, ListQuery, Name, Page,
     Permit, Receipt, Record, Scope, Stamp,
@@ -33,6 +35,8 @@ pub(crate) struct Shared {
     pub transport: Rc<dyn Transport>,
     pub budget: Budget,
     pub pace: Pace,
+    /// By id.
+    pub fresh: RefCell<BTreeMap<u128, Rc<Fresh>>>,
     /// Where records are.
     pool: PoolId,
     id: u64,
@@ -48,6 +52,7 @@ impl Client {
             transport,
             budget: Budget::new(memory_bytes),
             pace: Pace::default(),
+            fresh: RefCell::default(),
             pool: PoolId::DEFAULT,
             id: random(),
             next_number: Cell::new(0),
@@ -125,31 +130,35 @@ impl Client {
 
     pub async fn commit_for_receipt(&self, batch: Batch) -> Result<Receipt, Error> {
         let (pool, hash) = (self.0.pool, key::hash(&batch.locator));
-        let ticket = Ticket::take(&self.0);
+        let (ticket, fresh) = (Ticket::take(&self.0), self.fresh_runs(&batch));
         let (mut unsure, mut since) = (0, None);
-        self.persist(async |map| {
-            let group = self.group(map, hash)?;
-            let attempt =
-                Attempt { epoch: group.epoch, unsure, since: since.unwrap_or(group.epoch) };
-            let request = Request::Commit {
-                pool,
-                id: ticket.id(),
-                attempt,
-                batch: batch.clone(),
-                vouched: None,
-            };
-            match self.0.transport.call(group.primary, request).await {
-                Ok(Response::Committed(receipt)) => Ok(receipt),
-                // It was turned away before anyone looked for its earlier attempts.
-                Err(Fault::Denied(_)) if unsure > 0 => Err(Fault::Forgotten),
-                Ok(_) | Err(Fault::Interrupted) => {
-                    (unsure, since) = (unsure + 1, Some(attempt.since));
-                    Err(Fault::Interrupted)
+        loop {
+            let attempts = self.persist(async |map| {
+                if let Some(at) = fresh.iter().position(|it| it.first_unsafe_chunk(map).is_some()) {
+                    return Ok(Break(at));
                 }
-                Err(fault) => Err(fault),
-            }
-        })
-        .await
+                let group = self.group(map, hash)?;
+                let attempt =
+                    Attempt { epoch: group.epoch, unsure, since: since.unwrap_or(group.epoch) };
+                let (id, batch) = (ticket.id(), batch.clone());
+                let request = Request::Commit { pool, id, attempt, batch, vouched: None };
+                match self.0.transport.call(group.primary, request).await {
+                    Ok(Response::Committed(receipt)) => Ok(Continue(receipt)),
+                    // It was turned away before anyone looked for its earlier attempts.
+                    Err(Fault::Denied(_)) if unsure > 0 => Err(Fault::Forgotten),
+                    Ok(_) | Err(Fault::Interrupted) => {
+                        (unsure, since) = (unsure + 1, Some(attempt.since));
+                        Err(Fault::Interrupted)
+                    }
+                    Err(fault) => Err(fault),
+                }
+            });
+            let securing = match attempts.await? {
+                Continue(receipt) => return Ok(receipt),
+                Break(at) => Box::pin(self.secure(&fresh[at])),
+            };
+            securing.await.map_err(|error| if unsure > 0 { Error::Unavailable } else { error })?;
+        }
     }
 
     /// Returns once the record's stamp is other than `seen`, which is `None` for no record.

@@ -65,6 +65,8 @@ impl Held {
     async fn release(self) {
         let Self { client, lease, placement, _renewing } = self;
         drop(_renewing);
+        let fresh = lease.writing.then(|| client.0.fresh.borrow_mut().remove(&lease.runs[0].id));
+        let placement = placement.filter(|_| fresh.flatten().is_none_or(|it| !it.rewritten.get()));
         let request = || Request::Release { lease: lease.clone(), placement };
         // If this is lost, the lease runs out.
         let _ = client.ask_owner(lease.owner, request).await;

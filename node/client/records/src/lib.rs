@@ -11,6 +11,7 @@
 mod budget;
 mod client;
 mod error;
+mod fresh;
 mod hold;
 mod reader;
 mod remote;

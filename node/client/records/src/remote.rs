@@ -209,6 +209,8 @@ impl Shared {
             }
             Ok(Some(Told::Refused(fault))) => Err(fault),
             Err(CallError { trouble: Trouble::Refused(Refusal::Denied(denial)), .. }) => {
+                // Another cluster's node may have the address now.
+                self.map_doubted.notify_one();
                 Err(denial.into())
             }
             Err(CallError { sent: false, .. }) => Err(Fault::NotServing),

@@ -2,14 +2,16 @@
 
 use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
+use std::rc::Rc;
 use std::time::Duration;
 
-use bytes::{BufMut, Bytes};
+use bytes::Bytes;
 use scree_io::{Buf, Task, now};
 use scree_protocol::{
     ChunkId, Fault, Layout, Lease, MapView, PoolId, Provenance, Request, Response, key, stripe,
 };
 
+use crate::fresh::Fresh;
 use crate::{CHUNK_BYTES, ChunkRun, Client, Error, Hold, Permit, Stamp};
 
 const CHUNKS_IN_FLIGHT_MAX: usize = 2;
@@ -48,6 +50,39 @@ impl DerefMut for ChunkBuf {
 /// Where a chunk is, and the placement that it was written under if no drive was down.
 type Written = (Layout, Option<u64>);
 
+impl Client {
+    pub(crate) async fn chunk_buffer(&self, pool: PoolId, len: usize) -> Result<ChunkBuf, Error> {
+        let coded_len = match &self.0.transport.map() {
+            MapView::Known(map) if let Some(pool) = map.pool(pool) => {
+                len * pool.coding.width() / pool.coding.k()
+            }
+            _ => 2 * len,
+        };
+        let permit = self.reserve(coded_len).await?;
+        Ok(ChunkBuf { buf: Buf::new(len), permit })
+    }
+
+    pub(crate) fn write_chunk(
+        &self,
+        owner: u64,
+        opened: Stamp,
+        id: ChunkId,
+        data: Bytes,
+    ) -> Task<Result<Written, Error>> {
+        let provenance = Provenance { owner, opened, chunk_len: data.len() as u32 };
+        let (client, began) = (self.clone(), now());
+        Task::spawn(async move {
+            (client.persist(async |map| {
+                match stripe::write(&*client.0.transport, map, id, provenance, &data).await {
+                    Err(Fault::Full) if now() - began < FULL_PATIENCE => Err(Fault::NotServing),
+                    written => written.map(|layout| (layout, map.settled_placement())),
+                }
+            }))
+            .await
+        })
+    }
+}
+
 /// Dropping it abandons the run.
 pub struct ChunkWriter {
     client: Client,
@@ -85,15 +120,7 @@ impl ChunkWriter {
         if self.hold.is_none() {
             self.open().await?;
         }
-        let len = len.min(CHUNK_BYTES);
-        let coded_len = match &self.client.0.transport.map() {
-            MapView::Known(map) if let Some(pool) = map.pool(self.run.pool) => {
-                len * pool.coding.width() / pool.coding.k()
-            }
-            _ => 2 * len,
-        };
-        let permit = self.client.reserve(coded_len).await?;
-        Ok(ChunkBuf { buf: Buf::new(len), permit })
+        self.client.chunk_buffer(self.run.pool, len.min(CHUNK_BYTES)).await
     }
 
     async fn open(&mut self) -> Result<(), Error> {
@@ -122,53 +149,24 @@ impl ChunkWriter {
         let index = (self.run.len / CHUNK_BYTES as u64) as u32;
         let id = ChunkId { pool: self.run.pool, run: self.run.id, index };
         self.run.len += data.len() as u64;
-        self.in_flight.push_back(self.write(id, data.clone()));
+        self.in_flight.push_back(self.client.write_chunk(
+            self.owner,
+            self.run.opened,
+            id,
+            data.clone(),
+        ));
         data
-    }
-
-    fn write(&self, id: ChunkId, data: Bytes) -> Task<Result<Written, Error>> {
-        let provenance =
-            Provenance { owner: self.owner, opened: self.run.opened, chunk_len: data.len() as u32 };
-        let (client, began) = (self.client.clone(), now());
-        Task::spawn(async move {
-            (client.persist(async |map| {
-                match stripe::write(&*client.0.transport, map, id, provenance, &data).await {
-                    Err(Fault::Full) if now() - began < FULL_PATIENCE => Err(Fault::NotServing),
-                    written => written.map(|layout| (layout, map.settled_placement())),
-                }
-            }))
-            .await
-        })
     }
 
     /// Returns once every chunk is durable. Keep the hold until a record that lists the run has
     /// been committed; the run is freed if there is none by the time it is dropped.
     pub async fn finish(mut self) -> Result<(ChunkRun, Hold), Error> {
         self.settle(0).await?;
-        // No repair looks at a run before a record lists it.
-        while let Some((id, len)) = self.first_unsafe_chunk() {
-            Box::pin(self.write_again(id, len)).await?;
-        }
-        Ok((self.run, self.hold.unwrap_or_default()))
-    }
-
-    /// One that has lost its redundancy since it was written.
-    fn first_unsafe_chunk(&self) -> Option<(ChunkId, usize)> {
-        let MapView::Known(map) = self.client.0.transport.map() else { return None };
-        let mut chunks = self.run.chunks().zip(&self.layouts);
-        chunks.find(|(_, layout)| !map.is_safe(self.run.pool, layout)).map(|(chunk, _)| chunk)
-    }
-
-    async fn write_again(&mut self, id: ChunkId, len: usize) -> Result<(), Error> {
-        let (mut chunk, shared) = (self.buffer(len).await?, self.client.0.clone());
-        let read = self.client.persist(async |map| {
-            stripe::read(&*shared.transport, &shared.pace, map, id, len, 0..len).await
-        });
-        let mut rest = &mut chunk[..];
-        read.await?.into_iter().for_each(|piece| rest.put(piece));
-        self.layouts[id.index as usize] = self.write(id, Bytes::from_owner(chunk)).await?.0;
-        self.hold.iter_mut().for_each(|hold| hold.note_placement(None));
-        Ok(())
+        let Some(hold) = self.hold else { return Ok((self.run, Hold::default())) };
+        let Self { client, owner, run, layouts, .. } = self;
+        let fresh = Rc::new(Fresh { owner, run, layouts: layouts.into(), rewritten: false.into() });
+        client.0.fresh.borrow_mut().insert(run.id, fresh.clone());
+        Box::pin(client.secure(&fresh)).await.map(|()| (run, hold))
     }
 
     async fn settle(&mut self, in_flight_max: usize) -> Result<(), Error> {

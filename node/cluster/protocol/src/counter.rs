@@ -12,6 +12,8 @@ pub struct Counter {
     /// The numbers given out so far, from 0.
     pub count: u64,
     pub bytes: u64,
+    /// Of the last append, as in its [`Extent`].
+    pub time_ms: u64,
     /// Where nodes may put chunks on its behalf. Only a put sets it.
     pub pool: PoolId,
     /// The front end's.
@@ -20,12 +22,13 @@ pub struct Counter {
 
 impl Counter {
     pub const FAMILY: u8 = crate::namespace::FIRST_FAMILY;
-    pub const LABEL_BYTES_MAX: usize = SUMMARY_BYTES_MAX - 18;
+    pub const LABEL_BYTES_MAX: usize = SUMMARY_BYTES_MAX - 26;
 
     pub fn to_record(&self) -> Record {
         let mut summary = Vec::with_capacity(SUMMARY_BYTES_MAX);
         summary.put_u64_le(self.count);
         summary.put_u64_le(self.bytes);
+        summary.put_u64_le(self.time_ms);
         summary.put_u16_le(self.pool.0);
         summary.put_slice(&self.label);
         Record { summary: summary.into(), ..Record::default() }
@@ -33,7 +36,9 @@ impl Counter {
 
     pub fn from_summary(mut summary: Bytes) -> Option<Self> {
         let (count, bytes) = (summary.try_get_u64_le().ok()?, summary.try_get_u64_le().ok()?);
-        Some(Self { count, bytes, pool: PoolId(summary.try_get_u16_le().ok()?), label: summary })
+        let (time_ms, pool) =
+            (summary.try_get_u64_le().ok()?, PoolId(summary.try_get_u16_le().ok()?));
+        Some(Self { count, bytes, time_ms, pool, label: summary })
     }
 }
 
@@ -76,6 +81,7 @@ impl Append {
         let Self { count, bytes, prefix, .. } = self;
         counter.count = counter.count.checked_add(*count)?;
         counter.bytes = counter.bytes.checked_add(*bytes)?;
+        counter.time_ms = time_ms;
         let extent = Extent { count: *count, bytes: *bytes, bytes_end: counter.bytes, time_ms };
         let suffix = [&prefix.suffix[..], &counter.count.to_be_bytes()].concat();
         let record = Record { summary: extent.to_summary(), ..self.record.clone() };

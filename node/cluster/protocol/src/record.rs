@@ -184,7 +184,10 @@ impl Batch {
         let is_counter = |name: &Name| name.family == Counter::FAMILY;
         let counts_properly = |change: &Change| match change {
             Change::Append(it) => {
-                it.count > 0 && is_counter(&it.counter) && !is_counter(&it.prefix)
+                it.count > 0
+                    && it.prefix.suffix.len() + 8 <= SUFFIX_BYTES_MAX
+                    && is_counter(&it.counter)
+                    && !is_counter(&it.prefix)
             }
             Change::Relabel(name, label) => {
                 is_counter(name) && label.len() <= Counter::LABEL_BYTES_MAX

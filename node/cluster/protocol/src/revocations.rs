@@ -22,11 +22,16 @@ impl Revocations {
     pub fn check(&self, claims: &Claims, now: u64) -> Result<(), Denial> {
         if claims.expires <= now.max(self.expired_by) {
             Err(Denial::Expired)
-        } else if claims.generation < self.generation || self.tokens.contains_key(&claims.id) {
+        } else if claims.generation < self.generation || self.has(claims.id) {
             Err(Denial::Revoked)
         } else {
             Ok(())
         }
+    }
+
+    /// Whether that token has been revoked singly.
+    pub fn has(&self, id: u64) -> bool {
+        self.tokens.contains_key(&id)
     }
 
     /// False if the list is full.

@@ -13,9 +13,8 @@ use crate::peers::wire::{Query, Reply};
 const PATIENCE: Duration = Duration::from_secs(3);
 
 impl Admin {
-    /// The generation of the tokens that are issued now.
-    pub fn token_generation(&self) -> Result<u32, AdminError> {
-        Ok(self.map()?.revoked.generation)
+    pub fn revocations(&self) -> Result<Revocations, AdminError> {
+        Ok(self.map()?.revoked.clone())
     }
 
     /// The token, and the addresses at which it can be used.

@@ -1,5 +1,6 @@
 //! Answering native clients. Each request is checked where it arrives, by the token alone.
 
+mod allowance;
 mod grants;
 mod screen;
 
@@ -7,11 +8,12 @@ use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use scree_net::token::{Claims, Denial};
-use scree_net::{Guest, Reception};
-use scree_protocol::native::{Ask, Grant, Told};
+use scree_net::{Guest, Message, Reception};
+use scree_protocol::native::{Ask, Grant, Native as _, Told};
 use scree_protocol::{DriveId, Fault, Map, Request, Stamp};
 use uuid::Uuid;
 
+pub(crate) use self::allowance::Allowance;
 use crate::Native;
 use crate::call::{Answer, Call};
 use crate::coordinator::millis_since_1970;
@@ -45,8 +47,14 @@ pub(crate) fn reception(router: Rc<Router>, native: &Native) -> Reception {
     Reception::new(issuers, native.tls, Box::new(screen))
 }
 
-pub(crate) async fn answer(router: Rc<Router>, guest: Rc<Guest>, ask: Ask) -> Told {
+pub(crate) async fn answer(
+    router: Rc<Router>,
+    allowance: Allowance,
+    guest: Rc<Guest>,
+    ask: Ask,
+) -> Message {
     router.client_counts().requests.fetch_add(1, Relaxed);
+    let share = allowance.reserve(&ask).await;
     let told = match ask {
         Ask::Map { known } => admit(&router, &guest, |map| {
             Ok(Told::Map((Some(map.version) > known).then(|| Box::new(for_clients(map)))))
@@ -55,12 +63,13 @@ pub(crate) async fn answer(router: Rc<Router>, guest: Rc<Guest>, ask: Ask) -> To
             pass_on(&router, &guest, (id, uuid), request, &grants).await
         }
     };
-    told.unwrap_or_else(|fault| {
+    let told = told.unwrap_or_else(|fault| {
         if let Fault::Denied(denial) = fault {
             count(&router, denial);
         }
         Told::Refused(fault)
-    })
+    });
+    share.cover(told.encode())
 }
 
 /// Calls `then` if the token still counts.
@@ -85,7 +94,8 @@ async fn pass_on(
     grants: &[Grant],
 ) -> Result<Told, Fault> {
     let grantor = grants::Grantor { guest, now: seconds_since_1970() };
-    let due = admit(router, guest, |map| screen::screen(&grantor, map, &mut request, grants))?;
+    let due =
+        admit(router, guest, |map| screen::screen(&grantor, map, drive, &mut request, grants))?;
     router.count_load();
     let outcome = match router.bay_with(drive, uuid) {
         Some(bay) => match router.call_bay(bay, Call::Client(request)).await {

@@ -6,8 +6,9 @@
 use scree_net::token::{Claims, Denial, Right};
 use scree_protocol::native::{Grant, Terms};
 use scree_protocol::{
-    Batch, CHUNK_BYTES, Change, ChunkId, ChunkRun, Counter, Fault, FragmentId, GROUP_BITS_MAX,
-    Lease, Map, Namespace, PoolId, Provenance, Request, Scope, key, namespace, stripe,
+    Batch, CHUNK_BYTES, Change, ChunkId, ChunkRun, Counter, DriveId, Fault, FragmentId,
+    GROUP_BITS_MAX, LOCATOR_BYTES_MAX, Lease, Map, Namespace, PoolId, Provenance, Request, Scope,
+    key, namespace, stripe,
 };
 
 use super::grants::{Due, Grantor};
@@ -28,10 +29,11 @@ impl Token<'_> {
         right: Right,
         locator: &[u8],
         families: impl IntoIterator<Item = u8>,
-    ) -> Result<(), Denial> {
+    ) -> Result<(), Fault> {
         let is_inside = Namespace::new(&self.0.namespace).and_then(|it| it.name(locator)).is_some()
             && families.into_iter().all(|family| family >= namespace::FIRST_FAMILY);
-        is_inside.then_some(()).ok_or(Denial::Namespace).and(self.has(right))
+        is_inside.then_some(()).ok_or(Denial::Namespace).and(self.has(right))?;
+        are_short([locator])
     }
 
     fn may_fill(&self, map: &Map, pool: PoolId) -> Result<(), Fault> {
@@ -41,10 +43,17 @@ impl Token<'_> {
     }
 }
 
+/// A longer one names nothing, and would only take time and memory.
+fn are_short<'a>(names: impl IntoIterator<Item = &'a [u8]>) -> Result<(), Fault> {
+    let fit = names.into_iter().all(|name| name.len() <= LOCATOR_BYTES_MAX);
+    fit.then_some(()).ok_or(Fault::TooLarge)
+}
+
 /// Also replaces the fields that are not a client's to choose.
 pub(super) fn screen(
     grantor: &Grantor,
     map: &Map,
+    drive: DriveId,
     request: &mut Request,
     shown: &[Grant],
 ) -> Result<Due, Fault> {
@@ -64,12 +73,15 @@ pub(super) fn screen(
             }
         }
         Request::Watch { locator, name, .. } => {
-            token.reaches(Right::Read, locator, [name.family])?
+            token.reaches(Right::Read, locator, [name.family])?;
+            are_short([&name.suffix[..]])?;
         }
         Request::List { query, groups, .. } => {
-            let (Scope::Prefix { prefix: locator, .. } | Scope::Locator { locator, .. }) =
-                &query.scope;
+            let (Scope::Prefix { prefix: locator, delimiter: more }
+            | Scope::Locator { locator, suffix_prefix: more }) = &query.scope;
             token.reaches(Right::Read, locator, [query.family])?;
+            let after = query.after.iter().flat_map(|it| it.suffix.iter().chain([&it.locator]));
+            are_short(after.chain([more]).map(|name| &name[..]))?;
             if groups.len() > 1 << GROUP_BITS_MAX {
                 return Err(Fault::TooLarge);
             }
@@ -77,7 +89,7 @@ pub(super) fn screen(
         }
         Request::Commit { id, batch, vouched, .. } => {
             token.reaches(Right::Write, &batch.locator, batch.names().map(|name| name.family))?;
-            check_counters(&token, map, batch)?;
+            check_changes(&token, map, batch)?;
             let runs = || batch.records().flat_map(|record| &record.chunks).copied();
             // An empty run makes no claim, so it could be anyone's.
             if runs().any(|run| !(1..=RUN_BYTES_MAX).contains(&run.len)) {
@@ -105,6 +117,12 @@ pub(super) fn screen(
             if !is_well_cut(*id, *provenance, data.len()) {
                 return Err(Denial::Route.into());
             }
+            let class = map.pool(id.chunk.pool).and_then(|pool| pool.class);
+            let found = map.drives.get(drive.0 as usize).map(|drive| drive.class);
+            if class.is_some() && class != found {
+                // The pool's class may have changed since the client's map.
+                return Err(Fault::NotServing);
+            }
         }
         Request::ReadFragment { id: FragmentId { chunk, .. }, .. }
         | Request::FindFragments(chunk)
@@ -118,9 +136,14 @@ pub(super) fn screen(
     Ok(Due::Nothing)
 }
 
-/// Nodes fill a counter's pool on its behalf, so it must be one that the token may fill itself.
-fn check_counters(token: &Token, map: &Map, batch: &Batch) -> Result<(), Fault> {
+fn check_changes(token: &Token, map: &Map, batch: &Batch) -> Result<(), Fault> {
+    if !batch.is_within_limits() {
+        return Err(Fault::TooLarge);
+    }
     batch.changes.iter().try_for_each(|change| match change {
+        // Its work has no bound.
+        Change::DeletePrefix(_) => Err(Denial::Route.into()),
+        // Nodes fill a counter's pool on its behalf.
         Change::Put(name, record) if name.family == Counter::FAMILY => {
             let counter = Counter::from_summary(record.summary.clone()).ok_or(Denial::Route)?;
             token.may_fill(map, counter.pool)
@@ -133,6 +156,7 @@ fn check_counters(token: &Token, map: &Map, batch: &Batch) -> Result<(), Fault> 
 fn is_well_cut(id: FragmentId, provenance: Provenance, len: usize) -> bool {
     let chunk_len = provenance.chunk_len as usize;
     (1..=CHUNK_BYTES).contains(&chunk_len)
+        && u64::from(id.chunk.index) < RUN_BYTES_MAX / CHUNK_BYTES as u64
         && usize::from(id.position) < id.coding.width()
         && len == stripe::fragment_len(chunk_len, id.coding)
 }

@@ -16,6 +16,8 @@ const EPOCHS_MAX: u32 = 16;
 
 /// For one client, whatever it says that it waits for.
 const APPLIED_MAX: usize = 4096;
+/// For all together: a new term must fit them in one message.
+const ALL_APPLIED_MAX: usize = 64 * CLIENTS_MAX;
 
 pub(crate) fn to_note(id: RequestId, count: u64) -> Bytes {
     let mut note = Vec::with_capacity(32);
@@ -89,8 +91,9 @@ impl Requests {
             client.applied.push((id.number, receipt));
         }
         client.prune(id.done_below, receipt.stamp);
-        if self.clients.len() > CLIENTS_MAX {
-            self.forget_while(|clients, _| clients > CLIENTS_MAX);
+        if client.applied.len() > ALL_APPLIED_MAX / CLIENTS_MAX || self.clients.len() > CLIENTS_MAX
+        {
+            self.forget_while(|_| false);
         }
     }
 
@@ -113,12 +116,19 @@ impl Requests {
     }
 
     pub fn forget_idle(&mut self, now: Epoch) {
-        self.forget_while(|clients, idlest| clients > CLIENTS_MAX || idlest.0 + EPOCHS_MAX < now.0);
+        self.forget_while(|idlest| idlest.0 + EPOCHS_MAX < now.0);
     }
 
-    fn forget_while(&mut self, too_much: impl Fn(usize, Epoch) -> bool) {
+    fn is_crowded(&self) -> bool {
+        self.clients.len() > CLIENTS_MAX
+            || self.clients.values().map(|client| client.applied.len()).sum::<usize>()
+                > ALL_APPLIED_MAX
+    }
+
+    /// And while there are too many.
+    fn forget_while(&mut self, is_too_old: impl Fn(Epoch) -> bool) {
         while let Some((&id, idlest)) = self.clients.iter().min_by_key(|(_, client)| client.latest)
-            && too_much(self.clients.len(), idlest.latest.epoch)
+            && (self.is_crowded() || is_too_old(idlest.latest.epoch))
         {
             self.forgotten = self.forgotten.max(Some(idlest.latest.epoch));
             self.clients.remove(&id);
@@ -150,6 +160,11 @@ mod tests {
         }
         assert_eq!(requests.outcome(id(1, 0, 0), attempt(1, 1)), Err(Fault::Forgotten));
         assert_eq!(requests.outcome(id(1, 1, 0), attempt(1, 1)), Ok(Some(receipt(1, 1))));
+        for (client, number) in (2..1000).flat_map(|client| (0..70).map(move |it| (client, it))) {
+            requests.record(id(client, number, 0), receipt(2, client));
+        }
+        assert!(requests.clients.len() <= ALL_APPLIED_MAX / 70 + 1);
+        assert_eq!(requests.outcome(id(1, 1, 0), attempt(1, 1)), Err(Fault::Forgotten));
     }
 
     #[test]

@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use scree_io::Listener;
 use scree_net::Door;
 use scree_protocol::Fault;
-use scree_protocol::native::{Ask, Native, Told};
+use scree_protocol::native::{Ask, Native};
 use uuid::Uuid;
 
 use super::wire::{self, Query, Reply};
@@ -36,14 +36,17 @@ pub(crate) async fn run(router: Rc<Router>) {
             }
         };
         let (router, native) = (router.clone(), native.as_ref().filter(|it| it.address == address));
+        let allowance = clients::Allowance::default();
         let door = Door {
             nodes: router.peers.credentials.clone(),
             clients: native.map(|native| clients::reception(router.clone(), native)),
         };
         servers.push(scree_net::serve(listener, door, move |guest, message| {
             if let Some(guest) = guest {
-                let told = clients::answer(router.clone(), guest.clone(), Ask::decode(message)?);
-                return Some(told.map(Told::encode).left_future());
+                let (guest, ask) = (guest.clone(), Ask::decode(message)?);
+                return Some(
+                    clients::answer(router.clone(), allowance.clone(), guest, ask).left_future(),
+                );
             }
             let (to, query) = wire::decode_query(message)?;
             Some(answer(router.clone(), to, query).map(wire::encode_reply).right_future())

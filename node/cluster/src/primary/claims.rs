@@ -118,6 +118,14 @@ pub(crate) fn is_claimed(store: &Store, owner: u64, run: u128) -> bool {
     store.scan(RECORDS, &prefix, starts_with(&prefix)) == Some(true)
 }
 
+/// The run, as one of its claims has it.
+pub(super) fn claimed(store: &Store, owner: u64, run: u128) -> Option<ChunkRun> {
+    let prefix = prefix(owner, Some(run));
+    store.scan(RECORDS, &prefix, |key, slot| {
+        ControlFlow::Break(claimed_run(key, slot.summary).filter(|_| key.starts_with(&prefix)))
+    })?
+}
+
 /// As far as the drive still has the tombstone.
 pub(super) fn was_claimed(store: &Store, owner: u64, run: u128) -> bool {
     let prefix = prefix(owner, Some(run));

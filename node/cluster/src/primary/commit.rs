@@ -45,11 +45,15 @@ impl Member {
         let (outcome, count) = resolve(&self.store, tables::records(pool), &batch)?;
         if !outcome.is_empty() {
             // A deletion may come with bare summaries, which keep its locator's books, or
-            // begin with a new label.
+            // begin with a new label. A native client's may add no key.
             let has_body = |record: &Record| !record.value.is_empty() || !record.chunks.is_empty();
+            let is_new = |(key, _): (&Vec<u8>, _)| {
+                self.store.get(tables::RECORDS, key).is_none_or(|slot| !slot.is_live())
+            };
             let relabels = |change: &Change| matches!(change, Change::Relabel(..));
             let adds = outcome.values().all(Option::is_some) && !batch.changes.iter().all(relabels)
-                || outcome.values().flatten().any(has_body);
+                || outcome.values().flatten().any(has_body)
+                || vouched.is_some() && outcome.iter().any(is_new);
             self.check_room(&term, if adds { Urgency::NewData } else { Urgency::Vital }).await?;
         }
         term.check()?;
@@ -99,7 +103,11 @@ impl Member {
                         && run.opened >= claims::fence(&self.store, term)
                         && (is_being_written || !claims::was_claimed(&self.store, owner, run.id))
                 };
-                if !claims::is_claimed(&self.store, owner, run.id) && !is_new() {
+                let is_allowed = match claims::claimed(&self.store, owner, run.id) {
+                    Some(claimed) => vouched.is_none() || claimed == *run,
+                    None => is_new(),
+                };
+                if !is_allowed {
                     return Err(Fault::Expired);
                 }
                 items.extend(claims::items(owner, run, key).map(|item| (item.key.clone(), item)));

@@ -108,8 +108,8 @@ pub(super) async fn form(
     requests.forget_idle(term.epoch);
     try_join_all(in_sync.iter().map(|drive| term.activate(member, *drive, requests.clone())))
         .await?;
-    // On a single machine, leases on chunks are held by its own clients: there are none at first.
-    if map.shared || router.board().has_served(id) {
+    // Leases on chunks outlive a start only if their holders are in other processes.
+    if map.shared || router.settings().native.is_some() || router.board().has_served(id) {
         term.frees_from = legacy.map_or(now() + Lease::TERM, |legacy| legacy.frees_from);
     }
     Ok(term)

@@ -19,6 +19,7 @@ pub struct Append {
     tail: Option<u64>,
     /// Ticks. The end is the last there is while its outcome is unknown.
     span: Range<u64>,
+    has_failed: bool,
     is_refused: bool,
     acknowledged: bool,
     /// As it was acknowledged, or as a reader has found it.
@@ -31,6 +32,8 @@ pub struct Tenure {
     pub span: Range<u64>,
     /// The tail, as read after the taking.
     pub tail: Option<u64>,
+    /// The tick at which it began to release the log.
+    pub released: Option<u64>,
 }
 
 #[derive(Default)]
@@ -38,6 +41,8 @@ pub struct History {
     clock: Cell<u64>,
     appends: RefCell<Vec<Append>>,
     pub tenures: RefCell<Vec<Tenure>>,
+    /// The ticks of every attempt to take the log. One that failed may take effect at any time.
+    pub takings: RefCell<Vec<Range<u64>>>,
     /// What may be gone, and what must be.
     pub trim_asked: Cell<u64>,
     pub trim_done: Cell<u64>,
@@ -83,6 +88,7 @@ impl History {
             follows,
             tail,
             span,
+            has_failed: false,
             is_refused,
             acknowledged,
             position,
@@ -93,6 +99,7 @@ impl History {
     pub fn end(&self, number: usize, outcome: Result<u64, Error>) {
         outcome.into_iter().for_each(|position| self.place(number, position));
         let append = &mut self.appends.borrow_mut()[number];
+        append.has_failed = outcome.is_err();
         match outcome {
             Ok(_) => (append.acknowledged, append.span.end) = (true, self.tick()),
             Err(Error::Records(scree_records::Error::Unavailable)) => {}
@@ -128,6 +135,13 @@ impl History {
         }
     }
 
+    /// Says that a reader was sent past `range`.
+    pub fn note_trimmed(&self, range: Range<u64>) {
+        let first = self.trim_asked.get();
+        self.require(range.start < first, || format!("{} was not trimmed", range.start));
+        self.note_read(first..range.end.max(first), &[]);
+    }
+
     /// After the log has been read whole, from `first` to `tail`, with nothing else going on.
     pub fn verdict(&self, kept: Range<u64>, records: &[Record]) -> Result<(), String> {
         self.note_read(kept.clone(), records);
@@ -146,6 +160,10 @@ impl History {
                 && position + append.count <= kept.end
                 && (position..position + append.count)
                     .all(|at| owners.insert(at, append.tenure).is_none());
+            let leader = append.follows.map(|it| &appends[it]);
+            let follows_a_gap =
+                append.acknowledged && leader.is_some_and(|it| it.has_failed && it.tail.is_none());
+            self.require(!follows_a_gap, || format!("append {number} follows one that failed"));
             self.require(fits, || format!("append {number} cannot be at {position}"));
             let is_in_order = |(other, earlier, at): (usize, &Append, u64)| {
                 let precedes = earlier.span.end < append.span.start
@@ -157,7 +175,7 @@ impl History {
             });
         }
         let tenures = self.tenures.borrow();
-        for (number, Tenure { span, tail }) in tenures.iter().enumerate() {
+        for (number, Tenure { span, tail, released }) in tenures.iter().enumerate() {
             let Some(tail) = *tail else { continue };
             // Its own records show for how long it had the log.
             let last =
@@ -166,6 +184,18 @@ impl History {
                 *at < last && *owner != Some(number)
                     || owner.is_some_and(|it| tenures[it].span.end < span.start)
             };
+            let is_undisturbed = |until: u64| {
+                let takings = self.takings.borrow();
+                released.is_none_or(|at| until < at)
+                    && takings
+                        .iter()
+                        .all(|it| it.start == span.start || it.end < span.start || until < it.start)
+            };
+            for (other, append, position) in placed().filter(|(_, it, _)| it.tenure != Some(number))
+            {
+                let is_inside = position >= tail && is_undisturbed(append.span.end);
+                self.require(!is_inside, || format!("a fenced writer has added append {other}"));
+            }
             let added = owners.range(tail..).find(|it| is_fenced(*it));
             self.require(added.is_none(), || format!("a fenced writer has added {added:?}"));
         }

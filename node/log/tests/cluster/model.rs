@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::StreamExt;
 use futures_util::future::{join, join_all};
+use futures_util::stream::FuturesOrdered;
 use scree_io::sim::{self, below, one_in};
 use scree_io::sleep;
 use scree_log::{APPEND_BYTES_MAX, APPEND_RECORDS_MAX, Error, Keeper, Log, Logs, Retention};
@@ -181,6 +183,37 @@ fn retention_keeps_just_what_it_says() {
         sleep(Duration::from_secs(40)).await;
         assert_eq!(log.read(99).await, Err(Error::Trimmed { next: 100 }));
         site.wait_until_empty_but_for(1).await;
+    });
+}
+
+#[test]
+fn any_number_of_appends_keep_their_order_and_a_moved_tail_ends_the_conditional_ones() {
+    sim::run(6, async {
+        let (_site, _, log) = start().await;
+        let one = || vec![Bytes::from("x")];
+        let appends = FuturesOrdered::from_iter((0..100_000).map(|_| log.append(one(), None)));
+        assert!(appends.collect::<Vec<_>>().await.into_iter().eq((0..100_000).map(Ok)));
+        let outcomes =
+            join_all([Some(99_999), Some(100_000), None].map(|tail| log.append(one(), tail))).await;
+        let moved = Err(Error::TailMoved { tail: 100_000 });
+        assert_eq!(outcomes, [moved, moved, Ok(100_000)]);
+    });
+}
+
+#[test]
+fn an_idle_tail_becomes_one_part_however_often_it_grows() {
+    sim::run(7, async {
+        let site = Site::start_with(1, 3, Keeper::default(), |_| {}).await;
+        let logs = logs_of(site.client(claims(1)).await);
+        let log = logs.create("log", COLD, Retention::default()).await.unwrap();
+        for round in 1..=3 {
+            for _ in 0..100 {
+                log.append(vec!["0123456789".into()], None).await.unwrap();
+            }
+            sleep(Duration::from_secs(62)).await;
+            site.wait_until_empty_but_for(2).await;
+            assert_eq!(read_all(&log, 0, true).await.len(), 100 * round);
+        }
     });
 }
 

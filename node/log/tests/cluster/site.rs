@@ -17,7 +17,8 @@ pub const MASTER_KEY: &str = "the master key";
 pub const NAMESPACE: &str = "shop";
 /// It holds only the logs' chunks, so any that is left shows.
 pub const COLD: PoolId = PoolId(1);
-const KEEPER: Keeper = Keeper { seal_records_min: 6, seal_bytes_min: 20_000 };
+const KEEPER: Keeper =
+    Keeper { seal_records_min: 6, seal_bytes_min: 20_000, idle: Duration::from_secs(1) };
 
 pub struct Site {
     pub fleet: Fleet,
@@ -90,6 +91,13 @@ impl Site {
         first.with_client(create).await;
         site.fleet.wait_until(|status| status.ready && status.pools.len() == 2).await;
         site
+    }
+
+    /// Groups move to it and are split, and chunks move to drives that no client knows yet.
+    pub async fn add_node(&mut self) {
+        let node = self.fleet.add_machine(2).await;
+        self.fleet.machines[node].settings.native.as_mut().unwrap().address = address(node);
+        self.start_node(node).await;
     }
 
     pub async fn start_node(&mut self, node: usize) {

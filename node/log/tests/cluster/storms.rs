@@ -67,15 +67,19 @@ impl Shared {
 
     async fn take_and_append(&self, log: &Log) -> Result<(), Error> {
         let began = self.history.tick();
+        let attempt = self.history.takings.borrow().len();
+        self.history.takings.borrow_mut().push(began..u64::MAX);
         let taken = log.take().await?;
         let span = began..self.history.tick();
-        let tenure = Tenure { span, tail: taken.tail().await.ok() };
+        self.history.takings.borrow_mut()[attempt] = span.clone();
+        let tenure = Tenure { span, tail: taken.tail().await.ok(), released: None };
         let number = self.history.tenures.borrow().len();
         self.history.tenures.borrow_mut().push(tenure);
         for _ in 0..=below(3) {
             self.append(&taken, Some(number)).await;
             pause(0..30).await;
         }
+        self.history.tenures.borrow_mut()[number].released = Some(self.history.tick());
         taken.release().await
     }
 
@@ -97,7 +101,10 @@ impl Shared {
 
     async fn read_backward(&self, log: &Log) -> Result<(), Error> {
         let before = below(log.tail().await? + 1);
+        let gone = self.history.invalidation_done.borrow().clone();
         let mut stretch = log.read_backward(before).await?;
+        let is_back = stretch.records.iter().any(|it| gone.contains(&it.position));
+        self.history.require(!is_back, || "an invalidated record is read".into());
         stretch.records.reverse();
         // A trim ends it without a word.
         let lowest = stretch.records.first().map_or(before, |record| record.position);
@@ -133,9 +140,7 @@ impl Shared {
                     at = stretch.next;
                 }
                 Err(Error::Trimmed { next }) => {
-                    self.history.require(at < self.history.trim_asked.get(), || {
-                        format!("{at} was not trimmed")
-                    });
+                    self.history.note_trimmed(at..next);
                     at = next;
                 }
                 Err(
@@ -275,6 +280,9 @@ async fn simulate(planted: Option<Bug>) -> Result<usize, String> {
             sleep(Duration::from_micros(below(3_000))).await;
         }
         storm.strike();
+        if storm.site.fleet.machines.len() == 3 && one_in(12) {
+            storm.site.add_node().await;
+        }
         pause(if one_in(2) { 0..500 } else { 2_000..5_000 }).await;
         if !one_in(3) {
             storm.mend().await;

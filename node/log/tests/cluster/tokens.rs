@@ -334,7 +334,7 @@ fn a_token_reaches_only_its_namespace_with_its_rights_and_its_pool() {
                 prefix: name.clone(),
                 record: Record::default(),
             };
-            let changes = [Change::DeletePrefix(name.clone()), Change::Append(append.into())];
+            let changes = [Change::Delete(name.clone()), Change::Append(append.into())];
             let requests =
                 [reads(&own, name), changes.map(|it| bare.commit(&own, it)).into()].concat();
             assert_eq!(bare.denials(&own, requests, &[]).await, [Some(Denial::Namespace); 6]);
@@ -345,7 +345,8 @@ fn a_token_reaches_only_its_namespace_with_its_rights_and_its_pool() {
         let writer = Bare::new(&site, Claims { rights: vec![Right::Write], ..claims(4) }).await;
         assert_eq!(writer.denials(&own, reads(&own, VALUE), &[]).await, [Some(Denial::Read); 4]);
 
-        let counter = Counter { count: 0, bytes: 0, pool: PoolId::DEFAULT, label: Bytes::new() };
+        let counter =
+            Counter { count: 0, bytes: 0, time_ms: 0, pool: PoolId::DEFAULT, label: Bytes::new() };
         let elsewhere = vec![
             Request::OpenRun { lease: LEASE, locator: own.clone(), pool: PoolId::DEFAULT },
             bare.commit(&own, Change::Put(Name::new(Counter::FAMILY, ""), counter.to_record())),
@@ -414,6 +415,56 @@ fn a_chunk_is_reached_only_through_its_record() {
 }
 
 #[test]
+fn requests_without_a_bound_are_refused_and_an_ended_token_loses_its_connection() {
+    sim::run(6, async {
+        let (site, own, run) = start().await;
+        let (bare, long) = (Bare::new(&site, claims(2)).await, Bytes::from(vec![b'a'; 3000]));
+        let mut requests = reads(&[&own[..], &long].concat().into(), VALUE);
+        let mut rolled_up = reads(&own, VALUE).remove(2);
+        let Request::List { query, .. } = &mut rolled_up else { panic!() };
+        query.scope = Scope::Prefix { prefix: own.clone(), delimiter: long };
+        requests.push(rolled_up);
+        for request in requests {
+            assert_eq!(bare.call(&own, request, &[]).await.err(), Some(Fault::TooLarge));
+        }
+        let all = bare.commit(&own, Change::DeletePrefix(VALUE));
+        assert_eq!(bare.denials(&own, vec![all], &[]).await, [Some(Denial::Route)]);
+        for (len, fault) in [(run.len + 1, Some(Fault::Expired)), (run.len, None)] {
+            let record = Record { chunks: vec![ChunkRun { len, ..run }], ..Record::default() };
+            assert_eq!(
+                bare.call(&own, bare.commit(&own, Change::Put(VALUE, record)), &[]).await.err(),
+                fault
+            );
+        }
+
+        revoke(&site, Some(2)).await;
+        sleep(Duration::from_secs(11)).await;
+        let late =
+            bare.peer.call(Ask::Map { known: None }.encode(), Duration::MAX).await.unwrap_err();
+        assert_eq!((late.sent, late.trouble), (false, Refusal::from(Denial::Revoked).into()));
+    });
+}
+
+#[test]
+fn a_single_machines_restart_ends_no_transfer() {
+    sim::run(7, async {
+        let (mut site, own, _) = start().await;
+        let client = site.client(claims(2)).await;
+        let (run, _hold) = client.write_run(own.clone(), COLD, b"unlisted").await.unwrap();
+        site.fleet.cut_power(0);
+        site.start_node(0).await;
+        sleep(Duration::from_secs(10)).await;
+        let changes = vec![Change::Put(VALUE, Record { chunks: vec![run], ..Record::default() })];
+        client
+            .commit(Batch { locator: own.clone(), conditions: Vec::new(), changes })
+            .await
+            .unwrap();
+        let (_, record, hold) = client.get_held(&own, &VALUE).await.unwrap().unwrap();
+        assert_eq!(client.read_runs(&hold, record.chunks, 0..8).await.unwrap(), "unlisted");
+    });
+}
+
+#[test]
 fn fuzzed_requests_harm_neither_the_node_nor_another_namespace() {
     sim::for_seeds(10, |seed| {
         sim::run(seed, async {
@@ -425,7 +476,7 @@ fn fuzzed_requests_harm_neither_the_node_nor_another_namespace() {
             let grants = thief.grants_for(&theirs).await;
             for round in 0..1000 {
                 let mut all = thief.all(&theirs, [their_run, run][round % 2]);
-                all.push(thief.commit(&theirs, Change::DeletePrefix(VALUE)));
+                all.push(thief.commit(&theirs, Change::Delete(VALUE)));
                 let message =
                     thief.ask(&theirs, all.swap_remove(sim::below(14) as usize), &grants).encode();
                 let message = Message { head: mutated(&message.head).into(), ..message };

@@ -347,6 +347,33 @@ fn a_write_that_outlasts_a_host_outlives_another() {
 }
 
 #[test]
+fn so_does_one_whose_host_fails_between_its_chunks_and_its_record() {
+    for_seeds(async || {
+        let mut fleet = Fleet::started(3, 2).await;
+        let (client, (done, finished)) = (fleet.node(0).client(), oneshot::channel());
+        fleet.node(0).process.spawn(async move {
+            let (locator, data) = (bytes::Bytes::from("object"), content(1, 9_000));
+            let (run, hold) =
+                client.write_run(locator.clone(), PoolId::DEFAULT, &data).await.unwrap();
+            sleep(Duration::from_secs(6)).await;
+            let record = scree_records::Record { chunks: vec![run], ..Default::default() };
+            let changes = vec![scree_records::Change::Put(scree_records::Name::new(1, ""), record)];
+            client
+                .commit(scree_records::Batch { locator, conditions: Vec::new(), changes })
+                .await
+                .unwrap();
+            drop(done.send((run, hold)));
+        });
+        sleep(Duration::from_secs(1)).await;
+        fleet.kill(2);
+        let (run, hold) = finished.await.unwrap();
+        fleet.kill(1);
+        let read = async move |client| read_chunks(&client, hold, vec![run], 0..9_000).await;
+        assert!(fleet.node(0).with_client(read).await == Ok(content(1, 9_000)));
+    });
+}
+
+#[test]
 fn a_drain_that_no_drive_can_take_over_is_refused() {
     for_seeds(async || {
         let mut fleet = Fleet::new(5, 1, 3).await;
