@@ -56,11 +56,15 @@ def disk(home: Path, seconds: int, names: Iterable[str] = FIO) -> dict[str, floa
     return rates
 
 
-def flushed_write_us(home: Path, seconds: int, files: int) -> float:
-    """The mean time for a 4 KiB write and its flush, on several files side by side."""
-    common = ["fio", "--name=log", f"--directory={home}", f"--numjobs={files}", "--size=128M"]
+def flushed_write_us(home: Path, seconds: int, files: int, fresh: bool) -> float:
+    """The mean time for a 4 KiB write and its flush, on several files side by side.
+
+    `fresh` files have only been allocated, so the file system has more to flush.
+    """
+    common = ["fio", "--name=log", f"--directory={home}", f"--numjobs={files}", "--size=512M"]
     common += ["--direct=1", "--rw=write", "--group_reporting", "--output-format=json"]
-    subprocess.run([*common, "--bs=4M", "--end_fsync=1"], capture_output=True, check=True)
-    command = [*common, "--bs=4k", "--fdatasync=1", "--time_based", f"--runtime={seconds}"]
+    if not fresh:
+        subprocess.run([*common, "--bs=4M", "--end_fsync=1"], capture_output=True, check=True)
+    command = [*common, "--bs=4k", "--fdatasync=1", "--unlink=1", f"--runtime={seconds}"]
     (job,) = json.loads(subprocess.check_output(command))["jobs"]
     return 1e6 * files / float(job["write"]["iops"])

@@ -27,6 +27,7 @@ class Bench:
     scree: Path
     loader: Path
     seconds: int
+    fresh: bool
     home: Path
     server: Server
 
@@ -70,7 +71,7 @@ def reads(bench: Bench) -> Figures:
 
 
 def latency(bench: Bench) -> Figures:
-    fio = hardware.flushed_write_us(bench.home, bench.seconds, COPIES)
+    fio = hardware.flushed_write_us(bench.home, bench.seconds, COPIES, bench.fresh)
     figures = {"fio, µs for a flushed 4 KiB write to three files": fio}
     for name, size in (("100 bytes", 100), ("4 KiB", 4 * KIB)):
         append = 1e6 / bench.appends(1, 1, size)["per_second"]
@@ -144,10 +145,14 @@ def main() -> None:
     parser = servers.arguments(__doc__, 16)
     parser.add_argument("--loader", type=servers.resolved, required=True, help="native-load")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--fresh", action="store_true", help="on files that are only allocated")
     args = parser.parse_args()
     figures = defaultdict(list)
-    with scratch(args.dir) as home, servers.scree(args.scree, home, "2GiB") as server:
-        bench = Bench(args.scree, args.loader, args.seconds, home, server)
+    with (
+        scratch(args.dir) as home,
+        servers.scree(args.scree, home, "2GiB", written=not args.fresh) as server,
+    ):
+        bench = Bench(args.scree, args.loader, args.seconds, args.fresh, home, server)
         for part in (PARTS[name] for name in PARTS if name in args.parts):
             for _ in range(1 if part is many else args.rounds):
                 for name, value in part(bench).items():

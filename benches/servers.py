@@ -121,13 +121,26 @@ def environment(home: Path) -> dict[str, str]:
     return dict(line.removeprefix("export ").split("=", 1) for line in lines)
 
 
+def rewrite(path: Path) -> None:
+    flags = ["bs=8M", "iflag=direct", "oflag=direct", "conv=notrunc,fsync", "status=none"]
+    # The lock is the node's until its last write has completed.
+    subprocess.run(["flock", path, "dd", f"if={path}", f"of={path}", *flags], check=True)
+
+
 @contextmanager
 def scree(
-    binary: Path, home: Path, drive_size: str, nodes: int = 1, host: str = HOST, settings: str = ""
+    binary: Path,
+    home: Path,
+    drive_size: str,
+    nodes: int = 1,
+    host: str = HOST,
+    settings: str = "",
+    written: bool = False,
 ) -> Iterator[Server]:
     """`scree dev`: six drives in all, 4+2. Requests go to the first node.
 
-    A single node can be started again on another address, or with more lines of configuration.
+    A single node can be started again on another address, with more lines of configuration, or on
+    files that have been `written` once through, and so behave as drives do.
     """
     port, admin, *_ = free_ports(10 * nodes)
     command = [str(binary), "dev", "--dir=data", f"--port={port}", f"--drive-size={drive_size}"]
@@ -139,8 +152,10 @@ def scree(
     with ExitStack() as stack:
         stack.enter_context(running(command, home, probe))
         env = environment(home)
-        if host != HOST or settings:
+        if host != HOST or settings or written:
             stack.close()
+            for drive in home.glob("data/node0/drive*") if written else ():
+                rewrite(drive)
             config = home / "data/node0/scree.yaml"
             text = config.read_text().replace(f"{HOST}:{port}", f"{host}:{port}")
             config.write_text(f"{text}{settings}\n")

@@ -39,6 +39,13 @@ pub(crate) fn multiply(a: u8, b: u8) -> u8 {
     POWERS[logarithm(a) + logarithm(b)]
 }
 
+#[cfg(any(test, not(feature = "isal")))]
+#[inline]
+pub(crate) fn double(value: u8) -> u8 {
+    // The signed shift spreads the bit that overflows.
+    (value << 1) ^ ((value as i8 >> 7) as u8 & POLYNOMIAL as u8)
+}
+
 pub(crate) fn inverse(value: u8) -> u8 {
     assert_ne!(value, 0, "zero has no inverse");
     POWERS[255 - logarithm(value)]

@@ -21,7 +21,10 @@ pub struct Buf {
 
 enum Home {
     Heap(Layout),
-    #[cfg_attr(not(feature = "uring"), expect(unused, reason = "only real cores have pools"))]
+    #[cfg_attr(
+        not(any(feature = "uring", feature = "portable")),
+        expect(unused, reason = "the simulator has no pool")
+    )]
     Pool(Arc<dyn Lender>),
     /// A part of this buffer, whose own bytes nobody touches any more.
     Within(Arc<Buf>),
@@ -49,7 +52,7 @@ impl Buf {
         Self::heap(len, 1)
     }
 
-    fn heap(len: usize, align: usize) -> Self {
+    pub(crate) fn heap(len: usize, align: usize) -> Self {
         let layout = Layout::from_size_align(len.max(1), align).expect("a buffer fits in memory");
         // SAFETY: the layout's size is not zero.
         let start = NonNull::new(unsafe { alloc::alloc_zeroed(layout) });
@@ -60,7 +63,7 @@ impl Buf {
     /// # Safety
     /// `start` must point to `len` initialised bytes that live as long as `lender`, and that
     /// nothing else uses until they are taken back.
-    #[cfg(feature = "uring")]
+    #[cfg(any(feature = "uring", feature = "portable"))]
     pub(crate) unsafe fn lent(start: NonNull<u8>, len: usize, lender: Arc<dyn Lender>) -> Self {
         Self { start, len, home: Home::Pool(lender) }
     }

@@ -57,7 +57,7 @@ pub fn fuzz(attempt: impl Fn() + Clone + 'static) {
 
 /// Runs `check` once per seed and names the seed that fails.
 ///
-/// `SCREE_SEEDS` replaces the count, and `SCREE_SEED` replays one seed.
+/// `SCREE_SEEDS` replaces the count, `SCREE_SEEDS_FROM` the first, and `SCREE_SEED` replays one seed.
 pub fn for_seeds(count: u64, check: impl Fn(u64)) {
     struct NameOnPanic(u64);
     impl Drop for NameOnPanic {
@@ -68,7 +68,8 @@ pub fn for_seeds(count: u64, check: impl Fn(u64)) {
         }
     }
     let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
-    let all = 0..number("SCREE_SEEDS").unwrap_or(count);
+    let first = number("SCREE_SEEDS_FROM").unwrap_or(0);
+    let all = first..first + number("SCREE_SEEDS").unwrap_or(count);
     for seed in number("SCREE_SEED").map_or(all, |seed| seed..seed + 1) {
         let _name = NameOnPanic(seed);
         check(seed);

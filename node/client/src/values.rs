@@ -121,7 +121,8 @@ impl Local {
             let record = Record { summary, chunks: Vec::new(), value: data };
             return Ok((Change::Put(name, record), Hold::default()));
         }
-        let writing = Box::pin(self.records.write_run(locator.clone(), self.pool, &data));
+        let pieces = [&data[..]];
+        let writing = Box::pin(self.records.write_run(locator.clone(), self.pool, &pieces));
         let (run, hold) = writing.await.map_err(Inner::public)?;
         Ok((Change::Put(name, Record { summary, chunks: vec![run], value: Bytes::new() }), hold))
     }

@@ -2,9 +2,12 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
+use std::pin::Pin;
 use std::rc::{Rc, Weak};
 
 use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::{MaybeDone, OptionFuture, join_all, maybe_done};
 use scree_io::{Task, spawn};
 use scree_records::Error::{Conflict, TooLarge, Unavailable};
 use scree_records::{Append, Batch, Change, Expect, Hold};
@@ -21,7 +24,8 @@ pub const APPEND_BYTES_MAX: usize = 16 << 20;
 pub const APPEND_RECORDS_MAX: usize = 1 << 16;
 /// A larger append goes straight to chunks.
 pub(crate) const SMALL_BYTES_MAX: u64 = 256 << 10;
-const UPLOADING_BYTES_MAX: usize = 2 * APPEND_BYTES_MAX;
+const UPLOADING_BYTES_MAX: usize = 4 * APPEND_BYTES_MAX;
+const UPLOADS_PER_BATCH_MAX: usize = 64;
 
 type Stored = (scree_records::Record, Hold);
 /// A log's id, and the writer.
@@ -45,7 +49,7 @@ struct Waiting {
     count: u64,
     bytes: u64,
     tail: Option<u64>,
-    upload: Option<Task<Result<Stored>>>,
+    upload: Option<MaybeDone<Task<Result<Stored>>>>,
     done: oneshot::Sender<Result<u64>>,
 }
 
@@ -63,10 +67,10 @@ impl Log {
         let upload = (bytes > SMALL_BYTES_MAX).then(|| {
             let (log, room, records) =
                 (self.clone(), queue.upload_room.clone(), std::mem::take(&mut records));
-            Task::spawn(async move {
+            maybe_done(Task::spawn(async move {
                 let _room = room.acquire_many(bytes as u32).await;
                 log.store(&Draft::of(records.iter()), true).await
-            })
+            }))
         });
         queue.push(Waiting { records, count, bytes, tail, upload, done });
         if !queue.is_driven.replace(true) {
@@ -90,25 +94,36 @@ impl Log {
         })
     }
 
-    /// Gives the first position, and the hold on the part's chunks.
-    async fn append_part(&self, group: &mut [Waiting]) -> Result<(u64, Hold)> {
-        let (record, hold) = match group[0].upload.take() {
-            Some(upload) => upload.await?,
-            None => self.store(&Draft::of(group.iter().flat_map(|it| &it.records)), false).await?,
-        };
-        let (count, bytes) =
-            group.iter().fold((0, 0), |sum, it| (sum.0 + it.count, sum.1 + it.bytes));
+    /// Appends small ones as one part, or large ones whose uploads have ended as a part each.
+    /// Gives the first position, and the holds on the chunks.
+    async fn append_group(&self, group: &mut [Waiting]) -> Result<(u64, Vec<Hold>)> {
+        let (mut changes, mut holds) = (Vec::new(), Vec::new());
+        for appends in group.chunk_by_mut(|first, _| first.upload.is_none()) {
+            let (record, hold) =
+                match appends[0].upload.as_mut().and_then(|it| Pin::new(it).take_output()) {
+                    Some(uploaded) => uploaded?,
+                    None => {
+                        self.store(&Draft::of(appends.iter().flat_map(|it| &it.records)), false)
+                            .await?
+                    }
+                };
+            let (count, bytes) =
+                appends.iter().fold((0, 0), |sum, it| (sum.0 + it.count, sum.1 + it.bytes));
+            let append =
+                Append { counter: HEAD, count, bytes, prefix: self.name(PARTS, &[]), record };
+            changes.push(Change::Append(Box::new(append)));
+            holds.push(hold);
+        }
+        let count = group.iter().map(|it| it.count).sum();
         let (writer, tail) = (self.handle.writer.unwrap_or(0), group[0].tail);
         let mut conditions = vec![Label::guard(self.handle.id, Some(writer))];
         conditions.extend(tail.map(|tail| (HEAD, Expect::Count(tail))));
-        let append = Append { counter: HEAD, count, bytes, prefix: self.name(PARTS, &[]), record };
-        let changes = vec![Change::Append(Box::new(append))];
         let batch = Batch { locator: self.handle.locator.clone(), conditions, changes };
         loop {
             match self.client.commit_for_receipt(batch.clone()).await {
                 Err(Conflict) => {}
                 outcome => {
-                    return Ok((outcome?.count.checked_sub(count).ok_or(Error::Format)?, hold));
+                    return Ok((outcome?.count.checked_sub(count).ok_or(Error::Format)?, holds));
                 }
             }
             let head = self.head().await?;
@@ -133,12 +148,10 @@ impl Queue {
     }
 
     async fn drive(self: Rc<Self>) {
-        while let mut group = self.next_group()
-            && !group.is_empty()
-        {
-            match self.log.append_part(&mut group).await {
-                Ok((mut position, hold)) => spawn(async move {
-                    hold.release().await;
+        while let Some(mut group) = self.next_group().await {
+            match self.log.append_group(&mut group).await {
+                Ok((mut position, holds)) => spawn(async move {
+                    join_all(holds.into_iter().map(Hold::release)).await;
                     for waiting in group {
                         let _ = waiting.done.send(Ok(position));
                         position += waiting.count;
@@ -161,21 +174,29 @@ impl Queue {
         self.is_driven.set(false);
     }
 
-    /// The appends at the front that can be one part.
-    fn next_group(&self) -> Vec<Waiting> {
-        let (mut waiting, mut group) = (self.waiting.borrow_mut(), Vec::<Waiting>::new());
-        let (mut count, mut bytes) = (0, 0);
-        while let Some(next) = waiting.pop_front_if(|next| {
-            group.first().is_none_or(|first| {
-                first.tail.or(next.tail).is_none()
-                    && bytes + next.bytes <= SMALL_BYTES_MAX
-                    && count + next.count <= APPEND_RECORDS_MAX as u64
-            })
+    /// The appends at the front that can share a batch. It waits only for the first one's upload.
+    async fn next_group(&self) -> Option<Vec<Waiting>> {
+        let mut first = self.waiting.borrow_mut().pop_front()?;
+        OptionFuture::from(first.upload.as_mut()).await;
+        let (mut count, mut bytes, mut group) = (first.count, first.bytes, vec![first]);
+        while let Some(next) = self.waiting.borrow_mut().pop_front_if(|next| {
+            let fits = match (&group[0].upload, &mut next.upload) {
+                (None, None) => {
+                    bytes + next.bytes <= SMALL_BYTES_MAX
+                        && count + next.count <= APPEND_RECORDS_MAX as u64
+                }
+                (Some(_), Some(upload)) => {
+                    let _ = (&mut *upload).now_or_never();
+                    group.len() < UPLOADS_PER_BATCH_MAX && matches!(upload, MaybeDone::Done(Ok(_)))
+                }
+                _ => false,
+            };
+            fits && group[0].tail.or(next.tail).is_none()
         }) {
             (count, bytes) = (count + next.count, bytes + next.bytes);
             group.push(next);
         }
-        group
+        Some(group)
     }
 }
 

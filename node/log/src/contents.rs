@@ -1,6 +1,6 @@
 //! The bytes of a part: *blocks* that say where its records are, and the records' data.
 //!
-//! In the data each record has its length in front. A position that no block covers is
+//! In the data each record has its length in front, unless it fills a block. A position that no block covers is
 //! invalidated, and so is data that none covers.
 
 use std::ops::Range;
@@ -15,7 +15,7 @@ use crate::{APPEND_BYTES_MAX, APPEND_RECORDS_MAX, Error, Result};
 const VERSION: u8 = 1;
 /// What reading one record fetches at most, unless that is larger.
 const BLOCK_BYTES: usize = 32 << 10;
-pub(crate) const LENGTH_BYTES_MAX: usize = 4;
+pub(crate) const LENGTH_BYTES_MAX: usize = 3;
 const DATA_BYTES_MAX: usize = APPEND_BYTES_MAX + APPEND_RECORDS_MAX * LENGTH_BYTES_MAX;
 
 /// One record of a log.
@@ -49,12 +49,20 @@ impl Block {
         self.position + u64::from(self.count)
     }
 
+    /// It is one record without a length, so that one of 4 MiB takes one chunk.
+    fn is_bare(&self) -> bool {
+        self.count == 1 && self.len == self.bytes && self.len > 0
+    }
+
     pub fn span(&self) -> Range<usize> {
         self.offset as usize..self.offset as usize + self.len as usize
     }
 
     /// Each record, with the bytes that it takes. `data` is the block's span.
     pub fn split(&self, mut data: Bytes) -> Result<Vec<(Bytes, u32)>> {
+        if self.is_bare() {
+            return Ok(vec![(data, self.len)]);
+        }
         let mut next = |_| {
             let before = data.len();
             let (len, rest) = postcard::take_from_bytes::<u32>(&data).ok()?;
@@ -95,11 +103,12 @@ pub(crate) fn millis_of(time: SystemTime) -> u64 {
 }
 
 /// The value of a part's record. `data` is empty if it is in chunks.
-pub(crate) fn encode(blocks: &[Block], data: &[u8]) -> Bytes {
-    let mut value = Vec::with_capacity(1 + 24 * blocks.len() + data.len());
+pub(crate) fn encode(blocks: &[Block], data: &[&[u8]]) -> Bytes {
+    let data_len: usize = data.iter().map(|piece| piece.len()).sum();
+    let mut value = Vec::with_capacity(1 + 24 * blocks.len() + data_len);
     value.push(VERSION);
     let mut value = postcard::to_extend(blocks, value).expect("plain data serialises");
-    value.extend_from_slice(data);
+    data.iter().for_each(|piece| value.extend_from_slice(piece));
     value.into()
 }
 
@@ -114,7 +123,8 @@ pub(crate) fn decode(value: &Bytes, extent: Extent, in_chunks: u64) -> Result<(V
         let is_sound = (position..extent.count).contains(&block.position)
             && (1..=extent.count - block.position).contains(&records)
             && offset <= u64::from(block.offset)
-            && (own + records..=own + records * LENGTH_BYTES_MAX as u64).contains(&len);
+            && (block.is_bare()
+                || (own + records..=own + records * LENGTH_BYTES_MAX as u64).contains(&len));
         if !is_sound {
             return Err(Error::Format);
         }
@@ -133,16 +143,27 @@ pub(crate) fn decode(value: &Bytes, extent: Extent, in_chunks: u64) -> Result<(V
 #[derive(Default)]
 pub(crate) struct Draft {
     pub blocks: Vec<Block>,
-    pub data: Vec<u8>,
+    /// The data is these and then `last`. A large record is a piece, and so is not copied.
+    pieces: Vec<Bytes>,
+    last: Vec<u8>,
 }
 
 impl Draft {
     /// For records that are yet to be given their time.
     pub fn of<'r>(records: impl Iterator<Item = &'r Bytes> + Clone) -> Self {
-        let room = records.clone().map(|record| record.len() + LENGTH_BYTES_MAX).sum();
-        let mut draft = Self { blocks: Vec::new(), data: Vec::with_capacity(room) };
+        let small = records.clone().map(Bytes::len).filter(|len| *len < BLOCK_BYTES);
+        let last = Vec::with_capacity(small.map(|len| len + LENGTH_BYTES_MAX).sum());
+        let mut draft = Self { last, ..Self::default() };
         records.zip(0..).for_each(|(record, position)| draft.push(position, 0, record));
         draft
+    }
+
+    pub fn data_len(&self) -> usize {
+        self.blocks.last().map_or(0, |last| last.span().end)
+    }
+
+    pub fn data(&self) -> Vec<&[u8]> {
+        self.pieces.iter().map(|piece| &piece[..]).chain([&self.last[..]]).collect()
     }
 
     /// For records that have been read, and a part that begins at `start`.
@@ -152,13 +173,18 @@ impl Draft {
         }
     }
 
-    fn push(&mut self, position: u64, time_ms: u64, record: &[u8]) {
-        let (offset, mut length) = (self.data.len(), [0; LENGTH_BYTES_MAX]);
-        let length =
-            postcard::to_slice(&(record.len() as u32), &mut length).expect("it is under 256 MiB");
-        self.data.extend_from_slice(length);
-        self.data.extend_from_slice(record);
-        let (len, bytes) = ((length.len() + record.len()) as u32, record.len() as u32);
+    fn push(&mut self, position: u64, time_ms: u64, record: &Bytes) {
+        let (offset, bytes, mut length) =
+            (self.data_len(), record.len() as u32, [0; LENGTH_BYTES_MAX]);
+        let len = if record.len() < BLOCK_BYTES {
+            let length = postcard::to_slice(&bytes, &mut length).expect("it is short");
+            self.last.extend_from_slice(length);
+            self.last.extend_from_slice(record);
+            bytes + length.len() as u32
+        } else {
+            self.pieces.extend([std::mem::take(&mut self.last).into(), record.clone()]);
+            bytes
+        };
         match self.blocks.last_mut() {
             Some(last)
                 if (last.end(), last.time_ms) == (position, time_ms)
@@ -206,11 +232,11 @@ mod tests {
             let draft = Draft::of(records.iter());
             let (count, bytes) = (records.len() as u64, bytes_in(&draft.blocks));
             let extent = Extent { count, bytes, bytes_end: bytes, time_ms: 1 };
-            let value = encode(&draft.blocks, &draft.data);
+            let value = encode(&draft.blocks, &draft.data());
             let (blocks, data) = decode(&value, extent, 0).unwrap();
             let (gone, split) = (below(count), blocks[0].split(data.clone()).unwrap());
             let left = Vec::from_iter(blocks[0].without(gone as usize, &split));
-            let (left, _) = decode(&encode(&left, &data), extent, 0).unwrap();
+            let (left, _) = decode(&encode(&left, &[&data]), extent, 0).unwrap();
             let expected = (0..).zip(records).filter(|(at, _)| *at != gone).collect();
             assert_eq!(records_in(&left, &data), Ok(expected));
 

@@ -145,12 +145,12 @@ impl Log {
     ) -> Result<(scree_records::Record, Hold)> {
         let mut record = scree_records::Record::default();
         if !in_chunks {
-            record.value = contents::encode(&draft.blocks, &draft.data);
+            record.value = contents::encode(&draft.blocks, &draft.data());
             return Ok((record, Hold::default()));
         }
         let (run, hold) = self
             .client
-            .write_run(self.handle.locator.clone(), self.handle.pool, &draft.data)
+            .write_run(self.handle.locator.clone(), self.handle.pool, &draft.data())
             .await?;
         (record.value, record.chunks) = (contents::encode(&draft.blocks, &[]), vec![run]);
         Ok((record, hold))

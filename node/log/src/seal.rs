@@ -113,7 +113,7 @@ impl Log {
         }
         let mut changes =
             Vec::from_iter(outlines.iter().map(|it| Change::Delete(self.part_name(it.end))));
-        let (record, _hold) = self.store(&draft, draft.data.len() >= CHUNK_BYTES_MIN).await?;
+        let (record, _hold) = self.store(&draft, draft.data_len() >= CHUNK_BYTES_MIN).await?;
         if !draft.blocks.is_empty() {
             let time_ms = outlines.iter().map(|it| it.extent.time_ms).max().unwrap_or(0);
             let (count, bytes) = (last.end - start, bytes_in(&draft.blocks));

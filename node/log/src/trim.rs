@@ -118,7 +118,7 @@ impl Log {
         } else if rewrites {
             let mut draft = Draft::default();
             draft.extend(part.outline.start(), &self.records(part, left).await?);
-            let in_chunks = !part.chunks.is_empty() && draft.data.len() >= CHUNK_BYTES_MIN;
+            let in_chunks = !part.chunks.is_empty() && draft.data_len() >= CHUNK_BYTES_MIN;
             let (record, hold) = self.store(&draft, in_chunks).await?;
             (put(&draft.blocks, record), hold)
         } else {

@@ -1,13 +1,13 @@
 //! Finding a request's drive, and trying again while the map changes.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::ControlFlow::{Break, Continue};
 use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{BufMut, Bytes};
 use futures_util::future::try_join_all;
 use scree_io::{random, timeout};
 use scree_protocol::stripe::Pace;
@@ -19,8 +19,8 @@ use scree_protocol::{
 use crate::budget::Budget;
 use crate::fresh::Fresh;
 use crate::{
-    Batch, CHUNK_BYTES, ChunkReader, ChunkRun, ChunkWriter, Error, Hold, ListQuery, Name, Page,
-    Permit, Receipt, Record, Scope, Stamp,
+    Batch, ChunkReader, ChunkRun, ChunkWriter, Error, Hold, ListQuery, Name, Page, Permit, Receipt,
+    Record, Scope, Stamp,
 };
 
 /// How long a request waits out a failover.
@@ -222,18 +222,25 @@ impl Client {
         ChunkWriter::new(self.clone(), owner, pool)
     }
 
-    /// Writes `data` as a run. The hold is as [`ChunkWriter::finish`] gives it.
+    /// Writes the pieces, end to end, as a run. The hold is as [`ChunkWriter::finish`] gives it.
     pub async fn write_run(
         &self,
         owner: Bytes,
         pool: PoolId,
-        data: &[u8],
+        pieces: &[&[u8]],
     ) -> Result<(ChunkRun, Hold), Error> {
-        let mut writer = self.write_chunks(owner, pool);
-        for part in data.chunks(CHUNK_BYTES) {
-            let mut buffer = writer.buffer(part.len()).await?;
-            buffer.copy_from_slice(part);
-            writer.push(buffer);
+        let (mut writer, mut left) =
+            (self.write_chunks(owner, pool), pieces.iter().map(|it| it.len()).sum());
+        let mut pieces = VecDeque::from_iter(pieces.iter().copied().filter(|it| !it.is_empty()));
+        while left > 0 {
+            let mut buffer = writer.buffer(left).await?;
+            let mut room = &mut buffer[..];
+            while let Some(piece) = pieces.front_mut().filter(|_| !room.is_empty()) {
+                let count = piece.len().min(room.len());
+                room.put_slice(piece.split_off(..count).expect("it has that many"));
+                pieces.pop_front_if(|piece| piece.is_empty());
+            }
+            left -= writer.push(buffer).len();
         }
         writer.finish().await
     }

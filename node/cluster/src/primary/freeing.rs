@@ -61,10 +61,12 @@ pub(crate) async fn free_runs(member: Rc<Member>) {
         }
         let MapView::Known(map) = member.router.map_view() else { continue };
         for runs in dead.chunks(RUNS_PER_CALL) {
-            // A drive that misses this sweeps when it is back.
+            // A drive that is down sweeps when it is back.
             let drives = map.members().filter(|drive| map.is_up(*drive));
-            join_all(drives.map(|drive| member.router.call(drive, Call::Free(runs.to_vec()))))
-                .await;
+            let calls = drives.map(|drive| member.router.call(drive, Call::Free(runs.to_vec())));
+            if join_all(calls).await.iter().any(Result::is_err) {
+                member.router.board().ask_for_pass(false);
+            }
         }
     }
 }

@@ -44,10 +44,12 @@ impl Shared {
     /// One to three appends at once.
     async fn append(&self, log: &Log, tenure: Option<usize>) -> Vec<Result<u64, Error>> {
         let (tail, mut follows) = (if one_in(5) { log.tail().await.ok() } else { None }, None);
+        let mut was_large = false;
         let begin = |index| {
             let size = match self.large_left.get() {
-                1.. if one_in(12) => {
+                1.. if one_in(if was_large { 2 } else { 12 }) => {
                     self.large_left.update(|left| left - 1);
+                    was_large = true;
                     (1, LARGE_BYTES)
                 }
                 _ => (1 + below(3), [0, 100, 2000][below(3) as usize]),
@@ -256,7 +258,7 @@ async fn simulate(planted: Option<Bug>) -> Result<usize, String> {
     let (nodes, drives) = [(3, 2), (3, 1), (3, 1), (1, 3)][below(4) as usize];
     let site = Site::start(nodes, drives, |settings| settings.planted = planted).await;
     let shared = Rc::new(Shared::default());
-    shared.large_left.set(below(3));
+    shared.large_left.set(below(4));
     shared.gives_up_records.set(one_in(2));
     let logs = logs_of(site.client(claims(1)).await);
     let log = logs.create(NAME, COLD, Retention::default()).await.map_err(|it| it.to_string())?;

@@ -165,7 +165,7 @@ fn put_fragment(owner: &[u8], run: ChunkRun) -> Request {
 }
 
 async fn store(client: &Client, locator: &Bytes) -> ChunkRun {
-    let (run, _hold) = client.write_run(locator.clone(), COLD, b"a secret").await.unwrap();
+    let (run, _hold) = client.write_run(locator.clone(), COLD, &[b"a secret"]).await.unwrap();
     let changes = vec![Change::Put(VALUE, Record { chunks: vec![run], ..Record::default() })];
     client
         .commit(Batch { locator: locator.clone(), conditions: Vec::new(), changes })
@@ -450,7 +450,7 @@ fn a_single_machines_restart_ends_no_transfer() {
     sim::run(7, async {
         let (mut site, own, _) = start().await;
         let client = site.client(claims(2)).await;
-        let (run, _hold) = client.write_run(own.clone(), COLD, b"unlisted").await.unwrap();
+        let (run, _hold) = client.write_run(own.clone(), COLD, &[b"unlisted"]).await.unwrap();
         site.fleet.cut_power(0);
         site.start_node(0).await;
         sleep(Duration::from_secs(10)).await;

@@ -354,7 +354,7 @@ fn so_does_one_whose_host_fails_between_its_chunks_and_its_record() {
         fleet.node(0).process.spawn(async move {
             let (locator, data) = (bytes::Bytes::from("object"), content(1, 9_000));
             let (run, hold) =
-                client.write_run(locator.clone(), PoolId::DEFAULT, &data).await.unwrap();
+                client.write_run(locator.clone(), PoolId::DEFAULT, &[&data]).await.unwrap();
             sleep(Duration::from_secs(6)).await;
             let record = scree_records::Record { chunks: vec![run], ..Default::default() };
             let changes = vec![scree_records::Change::Put(scree_records::Name::new(1, ""), record)];

@@ -1,5 +1,8 @@
 //! A machine for programs that only talk to a cluster: one thread of Tokio, and no drives.
 
+mod shelf;
+
+use std::cell::Cell;
 use std::future::poll_fn;
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::{IpAddr, SocketAddr};
@@ -52,8 +55,9 @@ pub fn run<T>(main: impl Future<Output = T>) -> io::Result<T> {
 #[derive(Default)]
 struct Machine {
     timers: Timers,
+    shelf: shelf::Shelf,
     /// The tasks are being dropped, and what they spawn on the way is not run.
-    ended: std::cell::Cell<bool>,
+    ended: Cell<bool>,
 }
 
 impl Backend for Machine {
@@ -81,6 +85,10 @@ impl Backend for Machine {
 
     fn watches(&self) -> &Watches {
         unreachable!("flags and mailboxes are for cores; Tokio's channels reach this thread")
+    }
+
+    fn pooled(&self, len: usize) -> Option<Buf> {
+        self.shelf.lend(len)
     }
 
     fn bind(self: Rc<Self>, _: SocketAddr) -> io::Result<Listener> {
