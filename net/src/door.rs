@@ -163,7 +163,7 @@ impl Reception {
         let visit = Visit { guest: Rc::new(guest), present: self.present.clone() };
         wire.say(entrance::code(verdict).into()).await?;
         verdict?;
-        let Guest { claims, issuer } = &*visit.guest;
+        let Guest { claims, issuer, .. } = &*visit.guest;
         let tls = self.has_tls.then(|| tls::server(&issuer.key, claims.holder)).transpose()?;
         let [requests, answers] = entrance::sequences(&hello, &challenge);
         Ok((wire.open(requests, answers, tls).await?, Some(visit)))

@@ -2,8 +2,12 @@
 //! the client shows a token, and each end signs: the node with the key that issued the token,
 //! the client with the key that it names.
 
+use std::cell::OnceCell;
+use std::sync::Arc;
+
 use bytes::{Buf, BufMut};
 use scree_codec::checksum;
+use tokio::sync::Semaphore;
 
 use crate::Refusal;
 use crate::frame::Sequence;
@@ -64,6 +68,8 @@ impl Holder {
 pub struct Guest {
     pub claims: Claims,
     pub issuer: Issuer,
+    /// For the server, to bound what this connection holds.
+    pub room: OnceCell<Arc<Semaphore>>,
 }
 
 pub fn hello(token: &str, nonce: [u8; 32]) -> Vec<u8> {
@@ -129,7 +135,7 @@ impl Guest {
     pub(crate) fn claiming(token: &[u8], issuers: &[Issuer]) -> Result<Self, Denial> {
         let (claims, signer) = token::read(str::from_utf8(token).or(Err(Denial::Altered))?)?;
         let issuer = issuers.iter().find(|issuer| issuer.key.public() == signer);
-        Ok(Self { claims, issuer: issuer.ok_or(Denial::Foreign)?.clone() })
+        Ok(Self { claims, issuer: issuer.ok_or(Denial::Foreign)?.clone(), room: OnceCell::new() })
     }
 
     pub(crate) fn challenge(&self, hello: &[u8], has_tls: bool, nonce: [u8; 32]) -> Vec<u8> {

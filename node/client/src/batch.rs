@@ -4,7 +4,7 @@ use crate::{Key, Version};
 
 /// Changes to the fields of one name: all are made, if all conditions hold, or none.
 ///
-/// Its values of up to 64 KiB may have 2 MiB together; larger ones do not count.
+/// Its values of up to 64 KiB must stay under 2 MiB together; larger ones do not count.
 #[derive(Clone, Debug, Default)]
 #[must_use = "a batch does nothing until it is committed"]
 pub struct Batch {

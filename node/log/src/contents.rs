@@ -143,7 +143,7 @@ pub(crate) fn decode(value: &Bytes, extent: Extent, in_chunks: u64) -> Result<(V
 #[derive(Default)]
 pub(crate) struct Draft {
     pub blocks: Vec<Block>,
-    /// The data is these and then `last`. A large record is a piece, and so is not copied.
+    /// The data is these and then `last`. A large record is a piece of its own.
     pieces: Vec<Bytes>,
     last: Vec<u8>,
 }
@@ -169,7 +169,9 @@ impl Draft {
     /// For records that have been read, and a part that begins at `start`.
     pub fn extend(&mut self, start: u64, records: &[Record]) {
         for Record { position, time, data } in records {
-            self.push(position - start, millis_of(*time), data);
+            // A piece that was not copied would keep all that was read with it.
+            let own = (data.len() >= BLOCK_BYTES).then(|| Bytes::copy_from_slice(data));
+            self.push(position - start, millis_of(*time), own.as_ref().unwrap_or(data));
         }
     }
 

@@ -3,14 +3,14 @@
 //! All its changes are conditional, so two keepers at one log do no harm.
 
 use std::cell::RefCell;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use scree_io::{now, sleep, wall_clock};
+use scree_io::{now, random, sleep, wall_clock};
 use scree_records::{Client, ListQuery, Listed, Scope};
 
 use crate::append::Queues;
@@ -27,7 +27,9 @@ const REST_MIN: Duration = Duration::from_secs(1);
 const REST_MAX: Duration = Duration::from_secs(30);
 const RETRY_MS: u64 = 10_000;
 /// The others wait for the next round.
-const SEALS_PER_ROUND_MAX: usize = 10_000;
+const SEALS_PER_ROUND_MAX: usize = 2000;
+/// A pool that is full or down would fail its other logs as slowly.
+const FAILURES_PER_POOL_MAX: usize = 3;
 
 /// A tail is sealed once it reaches either size, and packed once the log is idle.
 #[derive(Clone, Copy)]
@@ -54,6 +56,9 @@ struct Respite {
 /// By locator.
 type Respites = BTreeMap<Bytes, Respite>;
 
+/// The logs to seal: the ripe before the idle, and otherwise by lot, so that none waits for good.
+type Agenda = BTreeMap<(bool, u64), Log>;
+
 fn now_ms() -> u64 {
     millis_of(wall_clock())
 }
@@ -77,9 +82,9 @@ impl Keeper {
         loop {
             sleep((listing * REST_FACTOR).clamp(REST_MIN, REST_MAX)).await;
             // Giving up comes first: it makes the room that sealing may need.
-            let mut ripe = Vec::new();
-            listing = self.trim_all(&client, &mut respites, &mut ripe).await.unwrap_or_default();
-            self.seal_all(ripe, &mut respites).await;
+            let mut agenda = Agenda::new();
+            listing = self.trim_all(&client, &mut respites, &mut agenda).await.unwrap_or_default();
+            self.seal_all(agenda, &mut respites).await;
         }
     }
 
@@ -88,7 +93,7 @@ impl Keeper {
         &self,
         client: &Client,
         respites: &mut Respites,
-        ripe: &mut Vec<Log>,
+        agenda: &mut Agenda,
     ) -> Result<Duration> {
         let (mut former, mut after, mut listing) = (std::mem::take(respites), None, Duration::ZERO);
         loop {
@@ -110,7 +115,11 @@ impl Keeper {
                 }
                 let log =
                     || Log::with_head(client.clone(), Queues::default(), locator.clone(), &head);
-                ripe.extend((seals && ripe.len() < SEALS_PER_ROUND_MAX).then(log));
+                let is_idle = !self.is_ripe(head.label.sealed, (head.tail, head.bytes));
+                agenda.extend(seals.then(|| ((is_idle, random()), log())));
+                if agenda.len() > SEALS_PER_ROUND_MAX {
+                    agenda.pop_last();
+                }
                 due.extend(trims.then(|| (log(), head.clone())));
             }
             let visit = async |(log, head): (Log, Head)| {
@@ -132,21 +141,19 @@ impl Keeper {
         }
     }
 
-    async fn seal_all(&self, ripe: Vec<Log>, respites: &mut Respites) {
-        // A pool that is full or down would fail its other logs as slowly.
-        let failed_pools = RefCell::new(BTreeSet::new());
+    async fn seal_all(&self, agenda: Agenda, respites: &mut Respites) {
+        let failures = RefCell::new(BTreeMap::<_, usize>::new());
         let visit = async |log: Log| {
-            if failed_pools.borrow().contains(&log.handle.pool) {
+            if failures.borrow().get(&log.handle.pool) >= Some(&FAILURES_PER_POOL_MAX) {
                 return None;
             }
             let sealing = async { log.seal(&log.head().await?, self).await };
             let error = sealing.await.err()?;
-            failed_pools
-                .borrow_mut()
-                .extend(matches!(error, Error::Records(_)).then_some(log.handle.pool));
+            *failures.borrow_mut().entry(log.handle.pool).or_default() +=
+                usize::from(matches!(error, Error::Records(_)));
             Some((log.handle.locator, Respite::after(error)))
         };
-        let visits = stream::iter(ripe).map(visit).buffer_unordered(LOGS_AT_ONCE);
+        let visits = stream::iter(agenda.into_values()).map(visit).buffer_unordered(LOGS_AT_ONCE);
         respites.extend(visits.collect::<Vec<_>>().await.into_iter().flatten());
     }
 }

@@ -2,6 +2,7 @@
 
 use futures_util::{StreamExt, stream};
 use scree_io::wall_clock;
+use scree_records::Error::{Corrupt, TooLarge};
 use scree_records::{CHUNK_BYTES, Change, Extent, Record};
 
 use crate::append::SMALL_BYTES_MAX;
@@ -15,7 +16,7 @@ const PARTS_AT_ONCE: usize = 8;
 
 impl Keeper {
     /// Whether what lies between two counts and their bytes is worth sealing.
-    fn is_ripe(&self, from: (u64, u64), to: (u64, u64)) -> bool {
+    pub(crate) fn is_ripe(&self, from: (u64, u64), to: (u64, u64)) -> bool {
         to.0.saturating_sub(from.0) >= self.seal_records_min
             || to.1.saturating_sub(from.1) >= self.seal_bytes_min
     }
@@ -80,9 +81,7 @@ impl Log {
             len => match self.merge(&outlines[..len], head.label.first).await {
                 Ok(false) => return Ok(false),
                 // They stay as they are, where each can still be read or mended by itself.
-                Ok(true) | Err(Error::Format | Error::Records(scree_records::Error::Corrupt)) => {
-                    len
-                }
+                Ok(true) | Err(Error::Format | Error::Records(Corrupt | TooLarge)) => len,
                 Err(error) => return Err(error),
             },
         };

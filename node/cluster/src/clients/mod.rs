@@ -31,6 +31,10 @@ fn seconds_since_1970() -> u64 {
     millis_since_1970() / 1000
 }
 
+fn map_version(router: &Router) -> Stamp {
+    router.with_view(|view| view.known().map_or(Stamp::default(), |map| map.version))
+}
+
 fn count(router: &Router, denial: Denial) {
     router.client_counts().denials[denial as usize].fetch_add(1, Relaxed);
 }
@@ -54,7 +58,7 @@ pub(crate) async fn answer(
     ask: Ask,
 ) -> Message {
     router.client_counts().requests.fetch_add(1, Relaxed);
-    let share = allowance.reserve(&ask).await;
+    let share = allowance.reserve(&guest, &ask, map_version(&router)).await;
     let told = match ask {
         Ask::Map { known } => admit(&router, &guest, |map| {
             Ok(Told::Map((Some(map.version) > known).then(|| Box::new(for_clients(map)))))
@@ -105,9 +109,7 @@ async fn pass_on(
         None => Err(Fault::NotServing),
     };
     let grants = outcome.as_ref().map(|response| grantor.grant(due, response)).unwrap_or_default();
-    let map_version =
-        router.with_view(|view| view.known().map_or(Stamp::default(), |it| it.version));
-    Ok(Told::Drive { map_version, outcome, grants })
+    Ok(Told::Drive { map_version: map_version(router), outcome, grants })
 }
 
 /// Without what is the operators' business.

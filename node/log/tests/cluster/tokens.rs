@@ -47,7 +47,10 @@ fn locator(namespace: &str) -> Bytes {
 
 impl Bare {
     async fn new(site: &Site, claims: Claims) -> Self {
-        let peer = peer(0, site.holder(claims));
+        Self::with(peer(0, site.holder(claims))).await
+    }
+
+    async fn with(peer: Peer) -> Self {
         Self { map: fetch_map(&peer).await.unwrap(), peer, number: 0.into() }
     }
 
@@ -442,6 +445,45 @@ fn requests_without_a_bound_are_refused_and_an_ended_token_loses_its_connection(
         let late =
             bare.peer.call(Ask::Map { known: None }.encode(), Duration::MAX).await.unwrap_err();
         assert_eq!((late.sent, late.trouble), (false, Refusal::from(Denial::Revoked).into()));
+    });
+}
+
+#[test]
+fn a_client_that_takes_no_answers_holds_up_no_other_and_is_dropped() {
+    sim::run(8, async {
+        let (site, own, _) = start().await;
+        let client = site.client(claims(2)).await;
+        let changes = vec![Change::Put(
+            VALUE,
+            Record { value: vec![1; 200_000].into(), ..Record::default() },
+        )];
+        client
+            .commit(Batch { locator: own.clone(), conditions: Vec::new(), changes })
+            .await
+            .unwrap();
+        let (holder, locator, (done, outcome)) =
+            (site.holder(claims(3)), own.clone(), tokio::sync::oneshot::channel());
+        let stalled = sim::Process::start(async move {
+            let bare = Bare::with(peer(0, holder)).await;
+            let get = |_| {
+                bare.peer.call(
+                    bare.ask(&locator, reads(&locator, VALUE).remove(0), &[]).encode(),
+                    Duration::MAX,
+                )
+            };
+            let answers = futures_util::future::join_all((0..1000).map(get)).await;
+            done.send(answers.iter().filter(|it| it.is_ok()).count()).unwrap();
+        });
+        while site.fleet.node(0).node.client_counts().0 < 900 {
+            sleep(Duration::from_micros(10)).await;
+        }
+        stalled.pause();
+        sleep(Duration::from_secs(1)).await;
+        let other = scree_io::timeout(Duration::from_secs(1), client.get(&own, &VALUE)).await;
+        assert!(other.unwrap().unwrap().is_some());
+        sleep(Duration::from_secs(20)).await;
+        stalled.resume();
+        assert!(outcome.await.unwrap() < 1000);
     });
 }
 
