@@ -178,6 +178,8 @@ def test_names_and_namespaces(node, log):
     assert "1 to 255 bytes" in node.refusal("log", "create", "x" * 256)
     assert "1 to 64 ASCII" in node.refusal("log", "list", "--namespace", "a/b")
     assert "no pool warm" in node.refusal("log", "create", "new", "--pool", "warm")
+    node.run("log", "trim", log, "--keep-age", "90d", "--always")
+    assert " 90days " in node.run("log", "list", log)
     assert log in node.run("log", "list")
     node.run("log", "delete", log)
     assert log not in node.run("log", "list")

@@ -131,7 +131,11 @@ impl Report {
 
     fn row(&self) -> [String; 7] {
         let age = self.keep_seconds.map(|it| Duration::from_millis((it * 1e3).round() as u64));
-        let age = age.map(|age| humantime::format_duration(age).to_string());
+        // The library's months and years are not whole days.
+        let age = age.map(|age| match age.as_secs() / 86_400 {
+            days @ 30.. => format!("{days}days"),
+            _ => humantime::format_duration(age).to_string(),
+        });
         let limits = Vec::from_iter(
             age.into_iter().chain(self.keep_bytes.map(|it| ByteSize(it).to_string())),
         );

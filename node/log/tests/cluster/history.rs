@@ -202,3 +202,25 @@ impl History {
         self.violation.take().map_or(Ok(()), Err)
     }
 }
+
+#[test]
+fn the_verdict_notices_a_fenced_writer_and_a_change_of_order() {
+    // The log is taken or not, and then two appends, each with its tenure, are given positions.
+    let verdict = |is_taken: bool, appends: [(Option<usize>, u64); 2]| {
+        let history = History::default();
+        if is_taken {
+            let span = history.tick()..history.tick();
+            history.takings.borrow_mut().push(span.clone());
+            history.tenures.borrow_mut().push(Tenure { span, tail: Some(0), released: None });
+        }
+        for (tenure, position) in appends {
+            history.end(history.begin((1, 0), tenure, None, None).0, Ok(position));
+        }
+        history.trim_asked.set(2);
+        history.verdict(2..2, &[]).err().unwrap_or_default()
+    };
+    assert_eq!(verdict(true, [(Some(0), 0), (Some(0), 1)]), "");
+    assert_eq!(verdict(true, [(Some(0), 0), (None, 1)]), "a fenced writer has added append 1");
+    assert_eq!(verdict(false, [(None, 1), (None, 0)]), "append 1 has overtaken another");
+    assert_eq!(verdict(false, [(None, 0), (None, 0)]), "append 1 cannot be at 0");
+}
