@@ -5,11 +5,11 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::ControlFlow::{Break, Continue};
 use std::ops::Range;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::{BufMut, Bytes};
 use futures_util::future::try_join_all;
-use scree_io::{random, timeout};
+use scree_io::{now, random, timeout};
 use scree_protocol::stripe::Pace;
 use scree_protocol::{
     Attempt, DriveId, Fault, Group, Lease, LeaseId, Map, MapView, NodeId, PoolId, Request,
@@ -25,6 +25,8 @@ use crate::{
 
 /// How long a request waits out a failover.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// Space that was just deleted comes free a moment later, so "full" is believed only after this.
+const FULL_PATIENCE: Duration = Duration::from_millis(500);
 const BACKOFF_MIN: Duration = Duration::from_millis(1);
 const BACKOFF_MAX: Duration = Duration::from_millis(100);
 
@@ -43,6 +45,8 @@ pub(crate) struct Shared {
     next_number: Cell<u64>,
     next_lease: Cell<u64>,
     outstanding: RefCell<BTreeSet<u64>>,
+    /// The version of the map that was used last, and when it was first used.
+    map_seen: Cell<Option<(Stamp, Instant)>>,
 }
 
 impl Client {
@@ -58,6 +62,7 @@ impl Client {
             next_number: Cell::new(0),
             next_lease: Cell::new(0),
             outstanding: RefCell::default(),
+            map_seen: Cell::new(None),
         }))
     }
 
@@ -289,16 +294,32 @@ impl Client {
         map.group_of(self.0.pool, hash).and_then(|id| map.group(id)).ok_or(Fault::NotServing)
     }
 
+    fn note_map(&self, version: Stamp) {
+        if self.0.map_seen.get().is_none_or(|(seen, _)| seen != version) {
+            self.0.map_seen.set(Some((version, now())));
+        }
+    }
+
+    /// Whether a request that was first refused at `refused` may still find room. Any new map may
+    /// have begun a term, whose primary frees nothing until the leases of the last have run out.
+    fn may_find_room(&self, refused: Instant) -> bool {
+        let changed = self.0.map_seen.get().map_or(refused, |(_, at)| at.min(refused));
+        now() < refused.max(changed + Lease::TERM + FULL_PATIENCE) + FULL_PATIENCE
+    }
+
     /// Repeats `attempt` under the latest map until its outcome is final or patience runs out.
     pub(crate) async fn persist<T>(
         &self,
         mut attempt: impl AsyncFnMut(&Map) -> Result<T, Fault>,
     ) -> Result<T, Error> {
         let attempts = async {
-            let mut backoff = BACKOFF_MIN;
+            let (mut backoff, mut refused) = (BACKOFF_MIN, None);
             loop {
                 let outcome = match self.0.transport.map() {
-                    MapView::Known(map) => attempt(&map).await,
+                    MapView::Known(map) => {
+                        self.note_map(map.version);
+                        attempt(&map).await
+                    }
                     MapView::Starting => Err(Fault::NotServing),
                     MapView::Lost => return Err(Error::Unavailable),
                 };
@@ -308,6 +329,7 @@ impl Client {
                     Err(Fault::Forgotten) => return Err(Error::Unavailable),
                     Err(Fault::Conflict) => return Err(Error::Conflict),
                     Err(Fault::Corrupt | Fault::Missing) => return Err(Error::Corrupt),
+                    Err(Fault::Full) if self.may_find_room(*refused.get_or_insert_with(now)) => {}
                     Err(Fault::Full) => return Err(Error::Full),
                     Err(Fault::IndexFull) => return Err(Error::IndexFull),
                     Err(Fault::Expired) => return Err(Error::Expired),

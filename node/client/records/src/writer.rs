@@ -3,21 +3,17 @@
 use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
 use std::rc::Rc;
-use std::time::Duration;
 
 use bytes::Bytes;
-use scree_io::{Buf, Task, now};
+use scree_io::{Buf, Task};
 use scree_protocol::{
-    ChunkId, Fault, Layout, Lease, MapView, PoolId, Provenance, Request, Response, key, stripe,
+    ChunkId, Layout, Lease, MapView, PoolId, Provenance, Request, Response, key, stripe,
 };
 
 use crate::fresh::Fresh;
 use crate::{CHUNK_BYTES, ChunkRun, Client, Error, Hold, Permit, Stamp};
 
 const CHUNKS_IN_FLIGHT_MAX: usize = 2;
-
-/// Space that was just deleted comes free a moment later, so "full" is believed only after this.
-const FULL_PATIENCE: Duration = Duration::from_millis(500);
 
 /// Memory for one chunk, counted against the budget along with its parity.
 pub struct ChunkBuf {
@@ -70,13 +66,11 @@ impl Client {
         data: Bytes,
     ) -> Task<Result<Written, Error>> {
         let provenance = Provenance { owner, opened, chunk_len: data.len() as u32 };
-        let (client, began) = (self.clone(), now());
+        let client = self.clone();
         Task::spawn(async move {
             (client.persist(async |map| {
-                match stripe::write(&*client.0.transport, map, id, provenance, &data).await {
-                    Err(Fault::Full) if now() - began < FULL_PATIENCE => Err(Fault::NotServing),
-                    written => written.map(|layout| (layout, map.settled_placement())),
-                }
+                let layout = stripe::write(&*client.0.transport, map, id, provenance, &data).await?;
+                Ok((layout, map.settled_placement()))
             }))
             .await
         })

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::common::{Machine, Running, content, get_object, put_object, read_chunks, write_chunk};
 use bytes::Bytes;
-use scree_cluster::{DriveState, Health, PieceState, Role, Status, WorkKind};
+use scree_cluster::{DriveState, Health, Native, PieceState, Role, Status, WorkKind};
 use scree_io::sim::{self, Faults, SimDrive, below};
 use scree_io::{DriveSource, now, sleep};
 use scree_records::{Batch, Change, Error, Name, Record};
@@ -319,6 +319,28 @@ fn a_nearly_full_pool_takes_writes_again_once_a_lost_drive_is_back() {
         assert!(used(&at_rest(&running).await).abs_diff(before) < before / 50);
         put_object(&client, "last", &content(1, LEN)).await.unwrap();
         assert_all_read(&running).await;
+    });
+}
+
+#[test]
+fn a_pool_is_not_called_full_while_a_new_term_puts_off_freeing() {
+    sim::run(0, async {
+        let mut machine = Machine::new(6, 4 << 20, 0).await;
+        // Native clients' leases outlive a start.
+        let (address, master_keys) = (([127, 0, 0, 1], 2).into(), vec!["key".into()]);
+        machine.settings.native = Some(Native { address, master_keys, tls: false });
+        let running = machine.start().await;
+        let overwrite = async |client| {
+            let (began, mut longest) = (now(), Duration::ZERO);
+            // Four times what the drives hold.
+            for n in 0..70 {
+                let asked = now();
+                put_object(&client, "l", &content(n, 900_000)).await.unwrap();
+                longest = longest.max(now() - asked);
+            }
+            assert!(longest > Duration::from_secs(1), "it never filled in {:?}", now() - began);
+        };
+        running.with_client(overwrite).await;
     });
 }
 
