@@ -24,16 +24,22 @@ class Route:
 LOOPBACK = Route("loopback", "127.0.0.1")
 
 
+def isolate() -> None:
+    """Moves this process, and all that it starts, to a namespace that has only loopback."""
+    os.environ["PATH"] += ":/usr/sbin:/sbin"
+    if ctypes.CDLL(None, use_errno=True).unshare(CLONE_NEWNET):
+        reason = os.strerror(ctypes.get_errno())
+        raise SystemExit(f"cannot make a network namespace ({reason}): run this as root")
+    subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+
+
 @contextmanager
 def shaped_link() -> Iterator[Route]:
     """Moves this process, and all that it starts, to the servers' side for good.
 
     Neither namespace has a name or a way out, so nothing is left behind and nothing gets out.
     """
-    os.environ["PATH"] += ":/usr/sbin:/sbin"
-    if ctypes.CDLL(None, use_errno=True).unshare(CLONE_NEWNET):
-        reason = os.strerror(ctypes.get_errno())
-        raise SystemExit(f"cannot make a network namespace ({reason}): run this as root")
+    isolate()
     command = ["unshare", "--net", "sh", "-c", "echo; exec cat"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as keeper:
         if not keeper.stdout or not keeper.stdout.readline():

@@ -1,6 +1,6 @@
 """The servers that Scree is compared with, each flushing every write.
 
-They listen on every address and have well-known keys: start them only inside `shaped_link`.
+They listen on every address and have well-known keys: start them only in a network namespace.
 """
 
 import json
@@ -85,35 +85,44 @@ def ceph_settings(home: Path, drives: int, ports: range) -> dict[str, object]:
     }
 
 
-@contextmanager
-def ceph(home: Path, drives: int) -> Iterator[Server]:
-    """A monitor, a gateway and BlueStore on files: one copy on one drive, or 4+2 on six."""
-    ports, config = free_ports(2), home / "ceph.conf"
-    server, settings = Server((), ports[0]), ceph_settings(home, drives, ports)
-    config.write_text("[global]\n" + "".join(f"{key} = {it}\n" for key, it in settings.items()))
+class Ceph:
+    """A monitor, and BlueStore on files. They run until `stack` closes."""
 
-    def call(line: str) -> str:
+    def __init__(self, stack: ExitStack, home: Path, drives: int) -> None:
+        self.home, self.ports, self.config = home, free_ports(2), home / "ceph.conf"
+        settings = ceph_settings(home, drives, self.ports)
+        lines = "".join(f"{key} = {it}\n" for key, it in settings.items())
+        self.config.write_text(f"[global]\n{lines}")
+
+        def start(program: str, name: str) -> int:
+            command = [program, f"--conf={self.config}", "-f", f"--id={name}"]
+            return stack.enter_context(running(command, home))
+
+        monitor = f"--fsid {settings['fsid']} --addv a {settings['mon_host']}"
+        self.call(f"monmaptool --create {monitor} map")
+        self.call("ceph-mon --id=a --mkfs --monmap=map")
+        self.pids = [start("ceph-mon", "a")]
+        for _ in range(drives):
+            number = self.call(f"ceph osd new {(drive := uuid.uuid4())}")
+            (home / f"osd{number}").mkdir()
+            self.call(f"ceph-osd --id={number} --mkfs --osd-uuid={drive}")
+            self.pids.append(start("ceph-osd", number))
+
+    def call(self, line: str) -> str:
         program, *words = line.split()
-        command = [program, f"--conf={config}", *words]
-        done = subprocess.run(command, cwd=home, capture_output=True, text=True, timeout=300)
+        command = [program, f"--conf={self.config}", *words]
+        done = subprocess.run(command, cwd=self.home, capture_output=True, text=True, timeout=300)
         if done.returncode:
             raise RuntimeError(f"{line} failed:\n{done.stderr[-4000:]}")
         return done.stdout.strip()
 
+
+@contextmanager
+def ceph(home: Path, drives: int) -> Iterator[Server]:
+    """With a gateway: one copy on one drive, or 4+2 on six."""
     with ExitStack() as stack:
-
-        def start(program: str, name: str) -> int:
-            command = [program, f"--conf={config}", "-f", f"--id={name}"]
-            return stack.enter_context(running(command, home))
-
-        call(f"monmaptool --create --fsid {settings['fsid']} --addv a {settings['mon_host']} map")
-        call("ceph-mon --id=a --mkfs --monmap=map")
-        pids = [start("ceph-mon", "a")]
-        for _ in range(drives):
-            number = call(f"ceph osd new {(drive := uuid.uuid4())}")
-            (home / f"osd{number}").mkdir()
-            call(f"ceph-osd --id={number} --mkfs --osd-uuid={drive}")
-            pids.append(start("ceph-osd", number))
+        cluster = Ceph(stack, home, drives)
+        server, call = Server((), cluster.ports[0]), cluster.call
         if drives > 1:
             call(
                 "ceph osd erasure-code-profile set wide plugin=isa k=4 m=2 crush-failure-domain=osd"
@@ -121,6 +130,6 @@ def ceph(home: Path, drives: int) -> Iterator[Server]:
             call("ceph osd pool create default.rgw.buckets.data 32 32 erasure wide")
         key = f"--access-key={server.access_key} --secret={server.secret_key}"
         call(f"radosgw-admin user create --uid=bench --display-name=bench {key}")
-        gateway = ["radosgw", f"--conf={config}", "-f", "--name=client.gateway"]
-        pids.append(stack.enter_context(running(gateway, home, server.make_bucket)))
-        yield replace(server, pids=tuple(pids))
+        gateway = ["radosgw", f"--conf={cluster.config}", "-f", "--name=client.gateway"]
+        pid = stack.enter_context(running(gateway, home, server.make_bucket))
+        yield replace(server, pids=(*cluster.pids, pid))

@@ -19,6 +19,12 @@ s3_listen: 0.0.0.0:9000
 #idle_timeout: 60s # default
 #request_timeout: 30s # default
 
+# Volumes
+#nbd_listen: 10.0.0.1:10809
+#nbd_tls_cert: server-cert.pem
+#nbd_tls_key: server-key.pem
+#nbd_tls_ca: ca-cert.pem
+
 # Native clients, and in a cluster the other nodes
 #peer_listen: 10.0.0.1:9002
 #peer_tls: false # default

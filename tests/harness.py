@@ -110,6 +110,9 @@ class Node:
     def admin_url(self):
         return f"http://{self.host}:{self.port + 1}"
 
+    def nbd(self, export=""):
+        return f"nbd://{self.host}:{self.port + 3}/{export}"
+
     def spawn(self, *args, prefix=()):
         assert not self.running()
         with self.log_path.open("ab") as log:

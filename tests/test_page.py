@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from disks import Session
 from harness import MIB, wait_for
 from workload import assert_readable, fill, put_objects
 
@@ -132,3 +133,15 @@ def test_names_stay_text_and_repairs_show_their_time(page, start_node):
     assert page.locator("main img").count() == 0
     look(page, "rebuilding")
     page.unroute_all(behavior="ignoreErrors")
+
+
+def test_a_volume_shows_while_it_is_served(page, node):
+    node.run("volume", "create", "disk", "--size", "1GiB")
+    page.goto(node.admin_url)
+    sign_in(page, node.config["admin_token"])
+    with Session(node.nbd("disk")) as session:
+        session.run("write 0 2M")
+        expect(page.locator("#volumes")).to_contain_text("disk 1.0 GiB, 1 connection")
+        expect(page.locator("#volumes")).to_contain_text("2.0 MiB written")
+        look(page, "volumes")
+    expect(page.locator("#volumes")).to_be_hidden()

@@ -13,6 +13,7 @@ pub mod greeting;
 mod key;
 mod outbox;
 mod server;
+mod socket;
 mod tls;
 pub mod token;
 mod wire;
@@ -27,6 +28,7 @@ pub use entrance::{Guest, Holder};
 pub use greeting::{Credentials, Refusal};
 pub use key::{NotAKey, PublicKey, SecretKey};
 pub use server::serve;
+pub use socket::Socket;
 
 /// A request or an answer.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

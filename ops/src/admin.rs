@@ -7,6 +7,8 @@ mod order;
 mod overview;
 mod page;
 mod tokens;
+pub mod transfer;
+mod volumes;
 
 use std::convert::Infallible;
 use std::pin::pin;
@@ -17,7 +19,7 @@ use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use hyper::header::{
-    ALLOW, AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, HeaderValue, WWW_AUTHENTICATE,
+    ALLOW, AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, HeaderValue, UPGRADE, WWW_AUTHENTICATE,
     X_CONTENT_TYPE_OPTIONS,
 };
 use hyper::server::conn::http1;
@@ -29,7 +31,7 @@ use scree_cluster::Node;
 use scree_io::Flag;
 use subtle::ConstantTimeEq;
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
 use crate::metrics;
@@ -41,12 +43,15 @@ pub use order::{Limit, Order};
 pub use overview::{History, Overview, Sample};
 pub use tokens::{Issued, TokenEntry, TokenOrder, Wish};
 
+pub use volumes::{VolumeOrder, VolumeReport};
+
 pub const HEALTH_ROUTE: &str = "/healthz";
 pub const HEALTHY: &str = "ok\n";
 pub const STATUS_ROUTE: &str = "/status";
 pub const METRICS_ROUTE: &str = "/metrics";
 pub const OVERVIEW_ROUTE: &str = "/overview";
 pub const COMMAND_ROUTE: &str = "/command";
+pub const TRANSFER_ROUTE: &str = "/transfer";
 /// How long an answer is waited for. The command itself goes on.
 pub const COMMAND_TIMEOUT: Duration = Duration::from_secs(120);
 
@@ -77,23 +82,24 @@ pub struct Admin {
 impl Admin {
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
         let (admin, slots) = (self, Arc::new(Semaphore::new(CONNECTIONS_MAX)));
-        let commands = Arc::new(Semaphore::new(COMMANDS_MAX));
+        let [commands, transfers] = [(); 2].map(|()| Arc::new(Semaphore::new(COMMANDS_MAX)));
         while let Ok(slot) = slots.clone().acquire_owned().await {
             let Ok((stream, _)) = listener.accept().await else {
                 tokio::time::sleep(ACCEPT_RETRY).await;
                 continue;
             };
-            let (admin, commands) = (admin.clone(), commands.clone());
+            let (admin, commands, transfers) = (admin.clone(), commands.clone(), transfers.clone());
             tokio::spawn(async move {
                 let accepted = Flag::new();
                 let service = service_fn(|request: Request<Incoming>| async {
                     Ok::<_, Infallible>(match request.uri().path() {
-                        COMMAND_ROUTE | STATUS_ROUTE | OVERVIEW_ROUTE
+                        COMMAND_ROUTE | TRANSFER_ROUTE | STATUS_ROUTE | OVERVIEW_ROUTE
                             if !admin.is_trusted(&request) =>
                         {
                             unauthorized()
                         }
                         COMMAND_ROUTE => admin.command(request, &commands, &accepted).await,
+                        TRANSFER_ROUTE => admin.transfer(request, &transfers),
                         path => admin.answer(request.method(), path),
                     })
                 });
@@ -101,7 +107,8 @@ impl Admin {
                     .keep_alive(false)
                     .half_close(true)
                     .max_buf_size(HEAD_BYTES_MAX)
-                    .serve_connection(TokioIo::new(stream), service);
+                    .serve_connection(TokioIo::new(stream), service)
+                    .with_upgrades();
                 // A broken or slow client is its own problem.
                 let mut connection = pin!(connection);
                 if timeout(CONNECTION_TIMEOUT, &mut connection).await.is_err()
@@ -118,6 +125,37 @@ impl Admin {
         let credential = request.headers().get(AUTHORIZATION).map(HeaderValue::as_bytes);
         let token = credential.and_then(|credential| credential.strip_prefix(b"Bearer "));
         token.is_some_and(|token| token.ct_eq(self.live.admin_token.borrow().as_bytes()).into())
+    }
+
+    fn admit(&self, slots: &Arc<Semaphore>) -> Result<OwnedSemaphorePermit, &'static str> {
+        if self.stopping.is_raised() || !self.started.is_raised() {
+            return Err("the node is starting or stopping: try again\n");
+        }
+        slots.clone().try_acquire_owned().or(Err("too many commands are under way: try again\n"))
+    }
+
+    fn transfer(
+        &self,
+        request: Request<Incoming>,
+        slots: &Arc<Semaphore>,
+    ) -> Response<Full<Bytes>> {
+        if request.headers().get(UPGRADE).is_none_or(|protocol| protocol != transfer::PROTOCOL) {
+            let why = "this is for `scree volume` of the same release\n";
+            return respond(StatusCode::BAD_REQUEST, TEXT, why);
+        }
+        let (slot, operator) = match self.admit(slots) {
+            Ok(slot) => (slot, self.operator.clone()),
+            Err(why) => return respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, why),
+        };
+        tokio::spawn(async move {
+            let _slot = slot;
+            if let Ok(upgraded) = hyper::upgrade::on(request).await {
+                transfer::serve(&operator, TokioIo::new(upgraded)).await;
+            }
+        });
+        let mut response = respond(StatusCode::SWITCHING_PROTOCOLS, TEXT, "");
+        response.headers_mut().insert(UPGRADE, HeaderValue::from_static(transfer::PROTOCOL));
+        response
     }
 
     async fn command(
@@ -140,13 +178,9 @@ impl Admin {
                 return respond(StatusCode::BAD_REQUEST, TEXT, format!("not a command: {error}\n"));
             }
         };
-        if self.stopping.is_raised() || !self.started.is_raised() {
-            let why = "the node is starting or stopping: try again\n";
-            return respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, why);
-        }
-        let Ok(slot) = slots.clone().try_acquire_owned() else {
-            let why = "too many commands are under way: try again\n";
-            return respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, why);
+        let slot = match self.admit(slots) {
+            Ok(slot) => slot,
+            Err(why) => return respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, why),
         };
         accepted.raise();
         // A task of its own, so that a client that leaves does not stop it half way.
@@ -179,7 +213,8 @@ impl Admin {
             METRICS_ROUTE => (prometheus::TEXT_FORMAT, self.metrics()),
             STATUS_ROUTE => (JSON, serde_json::to_string(&self.node.status()).map_err(Into::into)),
             OVERVIEW_ROUTE => {
-                let overview = self.history.overview(self.node.status());
+                let overview =
+                    self.history.overview(self.node.status(), self.operator.exports.served());
                 (JSON, serde_json::to_string(&overview).map_err(Into::into))
             }
             _ => {

@@ -58,6 +58,10 @@ const KEYS: &[&str] = &[
     "idle_timeout",
     "request_timeout",
     "pid_file",
+    "nbd_listen",
+    "nbd_tls_cert",
+    "nbd_tls_key",
+    "nbd_tls_ca",
     "node",
     "name",
     "rack",
@@ -87,6 +91,10 @@ pub struct Config {
     pub domains: Vec<String>,
     /// The S3 port's certificate chain, and its key.
     pub tls: Option<(PathBuf, PathBuf)>,
+    pub nbd_listen: SocketAddr,
+    pub nbd_tls: Option<(PathBuf, PathBuf)>,
+    /// The authorities whose certificates let an NBD client in.
+    pub nbd_authorities: Option<PathBuf>,
     pub audit_log: Option<PathBuf>,
     pub lifecycle_day: Duration,
     /// The most cores to use.
@@ -150,7 +158,7 @@ impl Config {
         let base = &directory_of(path)?;
         let default = Listen::loopback(S3_PORT);
         let s3 = table.optional("s3_listen", values::address)?.unwrap_or(default.s3);
-        let beside_s3 = SocketAddr::new(s3.ip(), s3.port().saturating_add(2));
+        let above_s3 = |ports| SocketAddr::new(s3.ip(), s3.port().saturating_add(ports));
         let config = Self {
             path: path.to_owned(),
             cluster: table.required("cluster", values::uuid)?,
@@ -167,6 +175,9 @@ impl Config {
                 .optional("s3_domains", values::domains)?
                 .unwrap_or_else(|| vec!["localhost".into()]),
             tls: table.path_pair(["s3_tls_cert", "s3_tls_key"], base)?,
+            nbd_listen: table.optional("nbd_listen", values::address)?.unwrap_or(above_s3(3)),
+            nbd_tls: table.path_pair(["nbd_tls_cert", "nbd_tls_key"], base)?,
+            nbd_authorities: table.optional("nbd_tls_ca", |value| values::path(value, base))?,
             audit_log: table.optional("audit_log", |value| values::path(value, base))?,
             lifecycle_day: table
                 .optional("lifecycle_day", values::timeout)?
@@ -202,7 +213,7 @@ impl Config {
             name: table.optional("name", values::name)?.unwrap_or_else(|| "node0".into()),
             rack: table.optional("rack", values::name)?,
             peers: peers::read(&table, base)?,
-            peer_listen: table.optional("peer_listen", values::address)?.unwrap_or(beside_s3),
+            peer_listen: table.optional("peer_listen", values::address)?.unwrap_or(above_s3(2)),
             peer_tls: table.optional("peer_tls", values::switch)?.unwrap_or(false),
             restore_without: Vec::new(),
             rebuild_node_after: table
@@ -214,6 +225,11 @@ impl Config {
             if let Some((other, _)) = addresses[..at].iter().find(|(_, other)| other == address) {
                 bail!("`{key}` is the same as `{other}`: give it another port");
             }
+        }
+        if config.nbd_authorities.is_some() && config.nbd_tls.is_none() {
+            bail!(
+                "`nbd_tls_ca` is of no use without TLS: set `nbd_tls_cert` and `nbd_tls_key` too"
+            );
         }
         if config.admin_token == config.secret_key {
             bail!(
@@ -253,7 +269,7 @@ impl Config {
     /// Each address that the node listens on, with its key.
     pub fn addresses(&self) -> Vec<(&'static str, SocketAddr)> {
         let mut all = vec![("s3_listen", self.listen.s3), ("admin_listen", self.listen.admin)];
-        all.push(("peer_listen", self.peer_listen));
+        all.extend([("peer_listen", self.peer_listen), ("nbd_listen", self.nbd_listen)]);
         if let Some(Peers { addresses, .. }) = &self.peers {
             all.extend(
                 (addresses.replication != addresses.peer)

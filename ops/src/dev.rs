@@ -139,7 +139,7 @@ pub fn run(args: &Args) -> Result<()> {
 fn create(args: &Args) -> Result<Vec<PathBuf>> {
     let blocks = Block::all(args.port.unwrap_or(config::S3_PORT), args.nodes.unwrap_or(1).into())?;
     // What would stop the start is found before the drive files are made.
-    for address in blocks.iter().flat_map(|block| (0..3).map(|offset| block.at(offset))) {
+    for address in blocks.iter().flat_map(|block| (0..4).map(|offset| block.at(offset))) {
         ports::bind(address, &cure(""))?;
     }
     if blocks.len() > 1 {

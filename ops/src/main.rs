@@ -43,7 +43,9 @@ mod status;
 mod tls;
 mod token;
 mod top;
+mod transfer;
 mod user;
+mod volume;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -55,7 +57,7 @@ use clap::Parser;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// Erasure-coded objects and logs on raw drives
+/// Erasure-coded objects, volumes and logs on raw drives
 #[derive(Parser)]
 #[command(name = "scree", version, after_help = "Example:\n  scree dev")]
 enum Command {
@@ -67,6 +69,7 @@ enum Command {
     Doctor(doctor::Args),
     Bench(bench::Args),
     Object(object::Args),
+    Volume(volume::Args),
     Log(log::Args),
     Token(token::Args),
     Scrub(scrub::Args),
@@ -100,6 +103,7 @@ fn main() -> ExitCode {
         Command::Doctor(args) => doctor::run(&args),
         Command::Bench(args) => bench::run(args),
         Command::Object(args) => object::run(args),
+        Command::Volume(args) => volume::run(args),
         Command::Log(args) => log::run(args),
         Command::Token(args) => token::run(args),
         Command::Scrub(args) => scrub::run(&args),
@@ -137,7 +141,7 @@ fn parse_size(text: &str) -> Result<ByteSize, &'static str> {
     text.trim().parse().map_err(|_| "write a number and a unit, such as 2GiB or 500MB")
 }
 
-/// The runtime of the control thread, which is the main thread. No data passes through it.
+/// The runtime of the control thread, which is the main thread. No client's data passes through it.
 fn control_runtime() -> Result<tokio::runtime::Runtime> {
     tokio::runtime::Builder::new_current_thread()
         .enable_all()

@@ -3,6 +3,7 @@
 mod cluster;
 mod drives;
 mod sheet;
+mod volumes;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::UNIX_EPOCH;
@@ -16,6 +17,8 @@ pub fn snapshot(admin: &Admin) -> Vec<MetricFamily> {
     let (mut sheet, status) = (Sheet::default(), admin.node.status());
     cluster::write(&mut sheet, &status, &admin.node.worked());
     drives::write(&mut sheet, &status, &admin.node.drives());
+
+    volumes::write(&mut sheet, &admin.operator.exports);
 
     let (cluster, version) = (status.cluster.to_string(), env!("CARGO_PKG_VERSION"));
     sheet

@@ -9,9 +9,7 @@ use std::path::PathBuf;
 use anyhow::{Result, anyhow, ensure};
 use bytesize::ByteSize;
 use hyper::Method;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
-use tokio::signal::unix::{SignalKind, signal};
 
 use crate::control_runtime;
 use crate::report::Format;
@@ -106,31 +104,5 @@ async fn perform(action: Action) -> Result<()> {
             crate::say(format_args!("Deleted {object}."));
             Ok(())
         }
-    }
-}
-
-/// Shown only on a terminal.
-fn transfer_bar(bytes: Option<u64>) -> Result<ProgressBar> {
-    let (bar, template) = match bytes {
-        Some(bytes) => {
-            (ProgressBar::new(bytes), "{bar:24} {percent:>3}% {bytes_per_sec}, {eta} left")
-        }
-        None => (ProgressBar::no_length(), "{spinner} {bytes}, {bytes_per_sec}"),
-    };
-    Ok(bar
-        .with_style(ProgressStyle::with_template(template)?)
-        .with_finish(ProgressFinish::AndClear))
-}
-
-/// Turns Ctrl-C and SIGTERM into a failure of `work`, so that the caller can clean up.
-async fn interruptible<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    // The signal comes first: it also ends the program that feeds a pipe, which looks like an end of input.
-    tokio::select! {
-        biased;
-        _ = interrupt.recv() => Err(anyhow!("interrupted")),
-        _ = terminate.recv() => Err(anyhow!("interrupted")),
-        outcome = work => outcome,
     }
 }

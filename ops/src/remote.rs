@@ -3,23 +3,25 @@
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
-use hyper::header::{AUTHORIZATION, HOST, HeaderValue};
+use hyper::header::{AUTHORIZATION, CONNECTION, HOST, HeaderValue, UPGRADE};
 use hyper::http::request::Builder;
 use hyper::http::uri::Authority;
+use hyper::upgrade::Upgraded;
 use hyper::{Request, Response, StatusCode, Uri};
 use hyper_util::rt::TokioIo;
 use scree_cluster::Status;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+use tokio::runtime::Runtime;
 
 use crate::admin::{
     COMMAND_ROUTE, COMMAND_TIMEOUT, Command, HEALTH_ROUTE, HEALTHY, METRICS_ROUTE, OVERVIEW_ROUTE,
-    Order, Overview, STATUS_ROUTE,
+    Order, Overview, STATUS_ROUTE, TRANSFER_ROUTE, transfer,
 };
 use crate::config::{self, Config, Listen};
 use crate::{control_runtime, service};
@@ -100,6 +102,32 @@ impl Remote {
         body: Vec<u8>,
         patience: Duration,
     ) -> Result<T> {
+        match self.exchange(self.authorized(request)?, body, patience)? {
+            (StatusCode::OK, body) => self.parse(&body),
+            (code, why) => Err(refusal(code, &why)),
+        }
+    }
+
+    /// Gives a connection for [`transfer`]'s messages, which belongs to `runtime`.
+    pub fn open_transfer(&self, runtime: &Runtime) -> Result<TokioIo<Upgraded>> {
+        let request = Request::post(TRANSFER_ROUTE)
+            .header(CONNECTION, "upgrade")
+            .header(UPGRADE, transfer::PROTOCOL);
+        let (node, request) = self.addressed(self.authorized(request)?, Vec::new())?;
+        let open = async {
+            let response = send(&node, request).await?;
+            Ok::<_, anyhow::Error>(match response.status() {
+                StatusCode::SWITCHING_PROTOCOLS => {
+                    Ok(TokioIo::new(hyper::upgrade::on(response).await?))
+                }
+                code => Err(refusal(code, &body_of(response).await?)),
+            })
+        };
+        let opened = runtime.block_on(async { tokio::time::timeout(STATUS_TIMEOUT, open).await? });
+        opened.map_err(|error| self.unreachable(error))?
+    }
+
+    fn authorized(&self, request: Builder) -> Result<Builder> {
         // The token goes only to something that answers as a node does.
         match self.exchange(Request::get(HEALTH_ROUTE), Vec::new(), STATUS_TIMEOUT)? {
             (StatusCode::OK, body) if body == HEALTHY => {}
@@ -108,14 +136,9 @@ impl Remote {
         let token = self.token.as_deref().map(str::trim).filter(|token| !token.is_empty());
         let token = token.or_else(|| Some(&self.local_node()?.admin_token));
         let token = token.with_context(|| format!("{TOKEN} is not set: {TOKEN_CURE}"))?;
-        let wrong_token = || anyhow!("{TOKEN} is not this node's token: {TOKEN_CURE}");
-        let credential =
-            HeaderValue::try_from(format!("Bearer {token}")).map_err(|_| wrong_token())?;
-        match self.exchange(request.header(AUTHORIZATION, credential), body, patience)? {
-            (StatusCode::OK, body) => self.parse(&body),
-            (StatusCode::UNAUTHORIZED, _) => Err(wrong_token()),
-            (_, why) => bail!("{}", String::from_utf8_lossy(&why).trim()),
-        }
+        let credential = HeaderValue::try_from(format!("Bearer {token}"))
+            .map_err(|_| refusal(StatusCode::UNAUTHORIZED, &[]))?;
+        Ok(request.header(AUTHORIZATION, credential))
     }
 
     fn parse<T: DeserializeOwned>(&self, body: &[u8]) -> Result<T> {
@@ -130,14 +153,27 @@ impl Remote {
         body: Vec<u8>,
         patience: Duration,
     ) -> Result<(StatusCode, Bytes)> {
+        let (node, request) = self.addressed(request, body)?;
+        let exchange = async {
+            let response = send(&node, request).await?;
+            Ok((response.status(), body_of(response).await?))
+        };
+        let answer = async { tokio::time::timeout(patience, exchange).await? };
+        control_runtime()?.block_on(answer).map_err(|error| self.unreachable(error))
+    }
+
+    fn addressed(
+        &self,
+        request: Builder,
+        body: Vec<u8>,
+    ) -> Result<(Authority, Request<Full<Bytes>>)> {
         let url = self.url();
         let url = url.trim();
         let node = authority(url).with_context(|| {
             format!("{url:?} is not an admin address: write it as in http://127.0.0.1:9001")
         })?;
         let request = request.header(HOST, node.as_str()).body(Full::from(body))?;
-        let answer = async { tokio::time::timeout(patience, send(&node, request)).await? };
-        control_runtime()?.block_on(answer).map_err(|error| self.unreachable(error))
+        Ok((node, request))
     }
 
     fn unreachable(&self, error: anyhow::Error) -> anyhow::Error {
@@ -161,14 +197,23 @@ pub async fn request_over(
 ) -> Result<Response<Incoming>> {
     let (mut sender, connection) =
         hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-    tokio::spawn(connection);
+    tokio::spawn(connection.with_upgrades());
     Ok(sender.send_request(request).await?)
 }
 
-async fn send(node: &Authority, request: Request<Full<Bytes>>) -> Result<(StatusCode, Bytes)> {
+async fn send(node: &Authority, request: Request<Full<Bytes>>) -> Result<Response<Incoming>> {
     let address = format!("{}:{}", node.host(), node.port_u16().unwrap_or(80));
-    let (head, body) =
-        request_over(TcpStream::connect(address).await?, request).await?.into_parts();
-    let body = Limited::new(body, BODY_BYTES_MAX).collect().await;
-    Ok((head.status, body.map_err(anyhow::Error::from_boxed)?.to_bytes()))
+    request_over(TcpStream::connect(address).await?, request).await
+}
+
+async fn body_of(response: Response<Incoming>) -> Result<Bytes> {
+    let body = Limited::new(response.into_body(), BODY_BYTES_MAX).collect().await;
+    Ok(body.map_err(anyhow::Error::from_boxed)?.to_bytes())
+}
+
+fn refusal(code: StatusCode, why: &[u8]) -> anyhow::Error {
+    match code {
+        StatusCode::UNAUTHORIZED => anyhow!("{TOKEN} is not this node's token: {TOKEN_CURE}"),
+        _ => anyhow!("{}", String::from_utf8_lossy(why).trim()),
+    }
 }

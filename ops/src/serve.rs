@@ -14,11 +14,13 @@ use anyhow::{Context, Result, bail, ensure};
 use prometheus::Registry;
 use rustix::fs::{Access, access};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustls::ServerConfig;
 use scree_cluster::{DriveState, DriveStatus, Native, Node, Peering};
 use scree_io::real::{CoreOptions, Cores};
 use scree_io::{Class, Flag, Listener, Task};
 use scree_log::Keeper;
 use scree_records::Client;
+use scree_volume::{Exports, nbd};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
@@ -30,7 +32,7 @@ use crate::etcd::Etcd;
 use crate::placement::{Placement, cpu_list};
 use crate::ports::Ports;
 use crate::service::ConfigFile;
-use crate::tls::Certificate;
+use crate::tls::Tls;
 use crate::{control_runtime, files, format, logging, memory, polling, say};
 pub use reload::Live;
 pub use vitals::Vitals;
@@ -74,7 +76,7 @@ pub fn run(args: &Args) -> Result<()> {
 pub async fn check(config: &Config) -> Result<()> {
     let name = config.path.display();
     Placement::of(config)?;
-    config.tls.as_ref().map(Certificate::load).transpose().with_context(|| name.to_string())?;
+    Tls::load(config)?;
     let is_writable = |path: &Path| access(path, Access::WRITE_OK).is_ok();
     let can_create =
         |path: &PathBuf| path.parent().is_some_and(|it| it.is_dir() && is_writable(it));
@@ -139,18 +141,29 @@ async fn control(
     info!(cluster = %config.cluster, drives = config.drives.len(), cores, %cpus, "starting");
     let (registry, live) = (Registry::new(), Arc::new(Live::new(config)));
     let in_config = || config.path.display().to_string();
-    let certificate =
-        config.tls.as_ref().map(Certificate::load).transpose().with_context(in_config)?;
+    let tls = Tls::load(config)?;
     let audit =
         config.audit_log.as_deref().map(AuditLog::start).transpose().with_context(in_config)?;
-    let s3 = s3_settings(config, &live, certificate.as_ref(), audit.as_ref())?;
-    if let Some(certificate) = certificate {
+    let s3 = s3_settings(config, &live, tls.s3, audit.as_ref());
+    for certificate in tls.certificates {
         tokio::spawn(certificate.follow());
     }
-    let shared =
-        Arc::new(Shared::new(config, s3.clone(), peering(config).await?, &placement, &registry)?);
+    let shared = Arc::new(Shared::new(
+        config,
+        s3.clone(),
+        tls.nbd,
+        peering(config).await?,
+        &placement,
+        &registry,
+    )?);
     let started = Flag::new();
-    let operator = Arc::new(Operator::new(config, shared.node.clone(), shared.desk.clone(), s3));
+    let operator = Arc::new(Operator::new(
+        config,
+        shared.node.clone(),
+        shared.desk.clone(),
+        s3,
+        shared.exports.clone(),
+    ));
     let admin = Arc::new(Admin {
         operator: operator.clone(),
         live: live.clone(),
@@ -208,21 +221,21 @@ async fn control(
 fn s3_settings(
     config: &Config,
     live: &Live,
-    certificate: Option<&Arc<Certificate>>,
+    tls: Option<Arc<ServerConfig>>,
     audit: Option<&AuditLog>,
-) -> Result<scree_s3::Settings> {
-    Ok(scree_s3::Settings {
+) -> scree_s3::Settings {
+    scree_s3::Settings {
         region: config.region.clone(),
         access_key: config.access_key.clone(),
         secret_key: config.secret_key.clone(),
         master_keys: config.master_keys.clone(),
         domains: config.domains.clone(),
-        tls: certificate.map(Certificate::server_config).transpose()?,
+        tls,
         audit_log: audit.map(|log| log.lines.clone()),
         lifecycle_day: config.lifecycle_day,
         hash_queue: Default::default(),
         limits: live.limits.subscribe(),
-    })
+    }
 }
 
 fn index_bytes_max(config: &Config) -> usize {
@@ -256,7 +269,7 @@ async fn attend(
     started.raise();
 
     shared.wait_until(|| shared.node.status().ready).await?;
-    info!(s3 = %config.listen.s3, admin = %config.listen.admin, "ready");
+    info!(s3 = %config.listen.s3, admin = %config.listen.admin, nbd = %config.nbd_listen, "ready");
     reached(Milestone::Ready)?;
     shared.wait_until(|| false).await
 }
@@ -269,9 +282,12 @@ struct Shared {
     s3_address: SocketAddr,
     s3_settings: scree_s3::Settings,
     s3_metrics: scree_s3::Metrics,
+    nbd_address: SocketAddr,
+    nbd_tls: Option<Arc<ServerConfig>>,
+    exports: Exports,
     request_memory: usize,
     listening: Countdown,
-    listen_error: OnceLock<std::io::Error>,
+    listen_error: OnceLock<(SocketAddr, std::io::Error)>,
     stop: Flag,
     drained: Countdown,
 }
@@ -280,6 +296,7 @@ impl Shared {
     fn new(
         config: &Config,
         s3_settings: scree_s3::Settings,
+        nbd_tls: Option<Arc<ServerConfig>>,
         peering: Option<Peering>,
         placement: &Placement,
         registry: &Registry,
@@ -308,6 +325,9 @@ impl Shared {
             s3_address: config.listen.s3,
             s3_settings,
             s3_metrics: scree_s3::Metrics::register(registry)?,
+            nbd_address: config.nbd_listen,
+            nbd_tls,
+            exports: Exports::new(&config.name, cores, Default::default()),
             request_memory: config.request_memory,
             listening: Countdown::new(cores),
             listen_error: OnceLock::new(),
@@ -320,10 +340,12 @@ impl Shared {
         let vitals = self.vitals.clone();
         let _beat = Task::spawn(async move { vitals.beat(index).await });
         let core = self.node.start_core(index);
-        match Listener::bind(self.s3_address) {
-            Ok(listener) => {
+        let client = Client::new(core.transport(), self.request_memory);
+        let nbd = nbd::Server::new(&self.exports, index, client.clone(), self.nbd_tls.clone());
+        let bind = |address| Listener::bind(address).map_err(|error| (address, error));
+        match bind(self.s3_address).and_then(|s3| Ok((s3, bind(self.nbd_address)?))) {
+            Ok((s3_listener, nbd_listener)) => {
                 self.listening.arrive();
-                let client = Client::new(core.transport(), self.request_memory);
                 let _desk = (index == 0).then(|| self.desk.open(core.admin(), client.clone()));
                 let rules =
                     || scree_s3::run_lifecycle(client.clone(), self.s3_settings.lifecycle_day);
@@ -332,9 +354,12 @@ impl Shared {
                     || Task::spawn_in(Class::Cleaning, Keeper::default().run(client.clone()));
                 let _keeper = (index == 0).then(keep);
                 let (settings, metrics) = (self.s3_settings.clone(), self.s3_metrics.clone());
-                let stop = self.stop.clone();
-                let stop = async move { stop.raised().await };
-                scree_s3::serve(listener, client, settings, metrics, stop).await;
+                let volumes = self.exports.volumes(index, client.clone());
+                let _volumes =
+                    (index == 0).then(|| Task::spawn(scree_volume::Keeper::default().run(volumes)));
+                let s3 =
+                    scree_s3::serve(s3_listener, client, settings, metrics, self.stop.raised());
+                futures_util::future::join(s3, nbd.serve(nbd_listener, self.stop.raised())).await;
             }
             Err(error) => drop(self.listen_error.set(error)),
         }
@@ -353,8 +378,8 @@ impl Shared {
             if let Some(refusal) = self.node.refusal() {
                 bail!(refusal);
             }
-            if let Some(error) = self.listen_error.get() {
-                bail!("cannot listen on {}: {error}", self.s3_address);
+            if let Some((address, error)) = self.listen_error.get() {
+                bail!("cannot listen on {address}: {error}");
             }
             if holds {
                 return Ok(());

@@ -7,10 +7,11 @@ use std::net::{Shutdown, SocketAddr};
 use std::ops::Range;
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::rc::Rc;
+use std::time::Duration;
 
 use bytes::{Buf as _, Bytes};
 use io_uring::{opcode, types};
-use socket2::{Domain, SockAddr, Socket, Type};
+use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 
 use super::ring::Ring;
 use super::zero_copy::ZeroCopy;
@@ -18,6 +19,7 @@ use crate::socket::{Accept, Connection, Received};
 use crate::{Buf, Listener, Pending, Stream};
 
 const BACKLOG: i32 = 4096;
+const KEEPALIVE: Duration = Duration::from_secs(60);
 /// What a slow reader has yet to take stays in buffers that have a budget, not in the kernel's.
 const UNSENT_BYTES_MAX: u32 = 1 << 20;
 const PARTS_PER_SEND_MAX: usize = 64;
@@ -43,6 +45,9 @@ struct Tcp {
 pub(super) fn bind(ring: Rc<Ring>, address: SocketAddr) -> io::Result<Listener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
+    // An NBD client may be silent for days, so only this notices that its machine has gone.
+    let probes = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE / 4);
+    socket.set_tcp_keepalive(&probes)?;
     socket.set_reuse_port(true)?;
     // Accepted connections inherit these.
     socket.set_tcp_nodelay(true)?;

@@ -14,6 +14,7 @@ mod digests;
 mod entry;
 mod error;
 mod header;
+mod heads;
 mod index;
 mod picture;
 mod read;

@@ -109,16 +109,26 @@ pub(crate) async fn read(
     }
     let (location, blocks) = (&slot.location, slot.location.blocks(&range));
     let pin = shared.pin(location.segment, slot.generation).ok_or(ReadError::Moved)?;
+    let mut is_worth_keeping = false;
     let (bytes, data) = if blocks.start - location.head.end <= GAP_BYTES_MAX {
         let mut head = pin.read(location.head.start..blocks.end).await?;
         let data = head.split_off((blocks.start - location.head.start) as usize);
         (head, data)
     } else {
-        Box::pin(try_join(pin.read(location.head.clone()), pin.read(blocks))).await?
+        match shared.heads.get(slot) {
+            Some(head) => (head, pin.read(blocks).await?),
+            None => {
+                is_worth_keeping = true;
+                Box::pin(try_join(pin.read(location.head.clone()), pin.read(blocks))).await?
+            }
+        }
     };
     let head = Head::decode(pin.seed, location.head.start, &bytes)
         .filter(|head| (head.label.stamp, head.label.hash) == (slot.stamp, slot.hash))
         .ok_or(ReadError::Corrupt)?;
+    if is_worth_keeping {
+        shared.heads.keep(slot, &bytes);
+    }
     let value = location.verified(&head, &range, &data).ok_or(ReadError::Corrupt)?;
     Ok((value, bytes.slice_ref(head.note)))
 }

@@ -13,6 +13,7 @@ use tokio::sync::{Mutex, Notify, Semaphore, oneshot};
 
 use crate::commit::{Job, Queued};
 use crate::entry::{Draft, Head};
+use crate::heads::Heads;
 use crate::index::{Index, Origin};
 use crate::segments::{Segments, Stream};
 use crate::{Entry, Superblock, Tuning, Urgency, WriteError, clean, summary};
@@ -39,6 +40,7 @@ pub(crate) struct Shared {
     pub tuning: Tuning,
     pub segments: RefCell<Segments>,
     pub index: RefCell<Index>,
+    pub heads: Heads,
     /// By stream.
     pub queues: [Queue; 5],
     /// Held while a segment is opened, so that unused ones get their headers in order.
@@ -104,6 +106,7 @@ impl Shared {
             tuning,
             segments: RefCell::new(segments),
             index: RefCell::new(index),
+            heads: Heads::default(),
             queues: Stream::ALL.map(queue),
             opening: Mutex::new(()),
             cleaning: Mutex::new(()),

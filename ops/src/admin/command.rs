@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use uuid::Uuid;
 
-use super::{Order, TokenOrder};
+use super::{Order, TokenOrder, VolumeOrder};
 
 /// Paths are absolute. A member drive is given by its path, `node:path` or its UUID.
 #[derive(Serialize, Deserialize)]
@@ -68,6 +68,9 @@ pub enum Command {
     Token {
         order: TokenOrder,
     },
+    Volume {
+        order: VolumeOrder,
+    },
 }
 
 impl Command {
@@ -77,6 +80,7 @@ impl Command {
             Self::Locate { .. } | Self::Events { .. } | Self::Forecast { .. } => return None,
             Self::S3 { order } if order.only_reads() => return None,
             Self::Token { order: TokenOrder::List } => return None,
+            Self::Volume { order } if order.only_reads() => return None,
             _ => {}
         }
         let mut record = serde_json::to_value(self).ok()?;

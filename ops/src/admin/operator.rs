@@ -10,6 +10,7 @@ use bytesize::ByteSize;
 use scree_cluster::{Domain, DriveClass, DriveState, DriveStatus, Node, NodeRole, Status};
 use scree_io::Flag;
 use scree_io::real::{DrivePath, create_drive_file};
+use scree_volume::Exports;
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
 use tokio::task::spawn_blocking;
@@ -24,7 +25,8 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(60);
 
 pub struct Operator {
     node: Node,
-    desk: Desk,
+    pub(super) desk: Desk,
+    pub exports: Exports,
     s3: scree_s3::Settings,
     config_path: PathBuf,
     /// The drained drives that have been taken out of the file. Locked while drives change.
@@ -32,14 +34,35 @@ pub struct Operator {
 }
 
 impl Operator {
-    pub fn new(config: &Config, node: Node, desk: Desk, s3: scree_s3::Settings) -> Self {
-        Self { node, desk, s3, config_path: config.path.clone(), unlisted: Mutex::default() }
+    pub fn new(
+        config: &Config,
+        node: Node,
+        desk: Desk,
+        s3: scree_s3::Settings,
+        exports: Exports,
+    ) -> Self {
+        Self {
+            node,
+            desk,
+            exports,
+            s3,
+            config_path: config.path.clone(),
+            unlisted: Mutex::default(),
+        }
     }
 
     pub async fn carry_out(&self, command: Command) -> Result<Value> {
         let Some(record) = command.to_record() else { return self.perform(command).await };
+        self.audited(record, self.perform(command)).await
+    }
+
+    pub(super) async fn audited<T>(
+        &self,
+        record: Value,
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
         info!("command: {record}");
-        let outcome = self.perform(command).await;
+        let outcome = work.await;
         if let Some(log) = self.s3.audit_log.clone() {
             let time = humantime::format_rfc3339_millis(SystemTime::now()).to_string();
             let error = outcome.as_ref().err().map(|error| format!("{error:#}"));
@@ -63,6 +86,14 @@ impl Operator {
             Command::Token { order } => {
                 self.desk
                     .run_beside(async move |admin, client| order.carry_out(admin, client).await)
+                    .await?
+            }
+            Command::Volume { order } => {
+                let exports = self.exports.clone();
+                self.desk
+                    .run_beside(async move |_, client| {
+                        order.carry_out(exports.volumes(0, client)).await
+                    })
                     .await?
             }
             Command::Scrub => {

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use prometheus::Registry;
 use prometheus::proto::Metric;
 use scree_cluster::Status;
+use scree_volume::Served;
 use serde::{Deserialize, Serialize};
 
 use crate::report;
@@ -25,6 +26,8 @@ pub struct Overview {
     pub samples: Vec<Sample>,
     /// By core: the share of the last second for which it was busy.
     pub cores: Vec<f64>,
+    /// Those that this node serves.
+    pub volumes: Vec<Served>,
 }
 
 /// Rates per second, and times in seconds.
@@ -53,7 +56,7 @@ impl History {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn overview(&self, status: Status) -> Overview {
+    pub fn overview(&self, status: Status, volumes: Vec<Served>) -> Overview {
         let recent = self.recent();
         Overview {
             sentence: report::sentence(&status),
@@ -61,6 +64,7 @@ impl History {
             status,
             samples: recent.samples.iter().copied().collect(),
             cores: recent.cores.clone(),
+            volumes,
         }
     }
 

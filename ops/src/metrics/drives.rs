@@ -49,7 +49,7 @@ pub fn write(sheet: &mut Sheet, status: &Status, sources: &[Arc<dyn DriveSource>
             .map(|(operation, timings)| ([("drive", &**name), ("operation", operation)], timings))
     }));
     let mut times = sheet.histogram("scree_drive_io_duration_seconds", "The drive's operations.");
-    timings.iter().for_each(|(labels, timings)| times.add_timings(labels, timings));
+    timings.iter().for_each(|(labels, timings)| times.add_timings(labels, &[timings]));
     let mut errors = sheet.counter("scree_drive_io_errors_total", "Operations that it failed.");
     timings.iter().for_each(|(labels, timings)| _ = errors.add(labels, timings.errors()));
 }

@@ -55,8 +55,11 @@ impl Family<'_> {
         self
     }
 
-    pub fn add_timings(&mut self, labels: &Labels, timings: &Timings) {
-        let (counts, mut below) = (timings.counts(), 0);
+    pub fn add_timings(&mut self, labels: &Labels, timings: &[&Timings]) {
+        let (mut counts, mut below) = (vec![0; Timings::BOUNDS_MICROS.len() + 1], 0);
+        for part in timings {
+            counts.iter_mut().zip(part.counts()).for_each(|(sum, count)| *sum += count);
+        }
         let buckets = Timings::BOUNDS_MICROS.iter().zip(&counts).map(|(bound, count)| {
             below += count;
             let mut bucket = Bucket::default();
@@ -67,7 +70,7 @@ impl Family<'_> {
         let mut histogram = Histogram::default();
         histogram.set_bucket(buckets.collect());
         histogram.set_sample_count(counts.iter().sum());
-        histogram.set_sample_sum(timings.total().as_secs_f64());
+        histogram.set_sample_sum(timings.iter().map(|part| part.total().as_secs_f64()).sum());
         self.push(labels).set_histogram(histogram);
     }
 

@@ -13,8 +13,8 @@ use quick_xml::escape::escape;
 use serde::Deserialize;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::{interruptible, transfer_bar};
 use crate::s3::{Call, Client, Name};
+use crate::transfer::{interruptible, transfer_bar};
 
 const PART_BYTES_MIN: u64 = 16 << 20;
 const PARTS_MAX: u64 = 10_000;

@@ -31,7 +31,12 @@ const BACKOFF_MIN: Duration = Duration::from_millis(1);
 const BACKOFF_MAX: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
-pub struct Client(pub(crate) Rc<Shared>);
+pub struct Client(pub(crate) Rc<Shared>, pub(crate) Purpose);
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Purpose {
+    pub makes_room: bool,
+}
 
 pub(crate) struct Shared {
     pub transport: Rc<dyn Transport>,
@@ -52,18 +57,32 @@ pub(crate) struct Shared {
 impl Client {
     /// `memory_bytes` bounds the buffers that this client's requests hold together.
     pub fn new(transport: Rc<dyn Transport>, memory_bytes: usize) -> Self {
-        Self(Rc::new(Shared {
-            transport,
-            budget: Budget::new(memory_bytes),
-            pace: Pace::default(),
-            fresh: RefCell::default(),
-            pool: PoolId::DEFAULT,
-            id: random(),
-            next_number: Cell::new(0),
-            next_lease: Cell::new(0),
-            outstanding: RefCell::default(),
-            map_seen: Cell::new(None),
-        }))
+        Self(
+            Rc::new(Shared {
+                transport,
+                budget: Budget::new(memory_bytes),
+                pace: Pace::default(),
+                fresh: RefCell::default(),
+                pool: PoolId::DEFAULT,
+                id: random(),
+                next_number: Cell::new(0),
+                next_lease: Cell::new(0),
+                outstanding: RefCell::default(),
+                map_seen: Cell::new(None),
+            }),
+            Purpose::default(),
+        )
+    }
+
+    /// The same client, for small writes without which space could not come back: a full pool
+    /// takes them into its reserve. Only a node's own client may.
+    pub fn making_room(&self) -> Self {
+        Self(self.0.clone(), Purpose { makes_room: true })
+    }
+
+    pub async fn smallest_drive_bytes(&self) -> Result<u64, Error> {
+        let smallest = |map: &Map| map.members().map(|drive| map.drive(drive).weight).min();
+        self.persist(async |map| Ok(u64::from(smallest(map).unwrap_or(0)) << 20)).await
     }
 
     /// Waits until the budget allows the caller to hold `bytes` more.
@@ -146,7 +165,9 @@ impl Client {
                 let attempt =
                     Attempt { epoch: group.epoch, unsure, since: since.unwrap_or(group.epoch) };
                 let (id, batch) = (ticket.id(), batch.clone());
-                let request = Request::Commit { pool, id, attempt, batch, vouched: None };
+                let makes_room = self.1.makes_room;
+                let request =
+                    Request::Commit { pool, id, attempt, batch, vouched: None, makes_room };
                 match self.0.transport.call(group.primary, request).await {
                     Ok(Response::Committed(receipt)) => Ok(Continue(receipt)),
                     // It was turned away before anyone looked for its earlier attempts.

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use bytes::{BufMut, Bytes};
-use scree_protocol::{ChunkId, Layout, Map, MapView, stripe};
+use scree_protocol::{ChunkId, Layout, Map, MapView};
 
 use crate::{Batch, ChunkRun, Client, Error};
 
@@ -38,9 +38,7 @@ impl Client {
             && let Some((id, len)) = fresh.first_unsafe_chunk(&map)
         {
             let mut chunk = self.chunk_buffer(id.pool, len).await?;
-            let read = self.persist(async |map| {
-                stripe::read(&*self.0.transport, &self.0.pace, map, id, len, 0..len).await
-            });
+            let read = self.read_chunk(id, len, 0..len);
             let mut rest = &mut chunk[..];
             read.await?.into_iter().for_each(|piece| rest.put(piece));
             fresh.rewritten.set(true);

@@ -24,7 +24,7 @@ pub use hold::Hold;
 pub use reader::ChunkReader;
 pub use remote::Remote;
 pub use scree_protocol::{
-    After, Append, Batch, CHUNK_BYTES, Change, ChunkRun, Counter, Denial, Expect, Extent,
+    After, Append, Batch, CHUNK_BYTES, Change, ChunkId, ChunkRun, Counter, Denial, Expect, Extent,
     LOCATOR_BYTES_MAX, ListQuery, Listed, Name, Namespace, Page, PoolId, Receipt, Record,
     SUMMARY_BYTES_MAX, Scope, Stamp, VALUE_BYTES_MAX, namespace,
 };

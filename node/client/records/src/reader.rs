@@ -31,6 +31,22 @@ struct Part {
     range: Range<usize>,
 }
 
+impl Client {
+    /// A part of one chunk, in consecutive pieces, with no hold and outside the budget.
+    pub async fn read_chunk(
+        &self,
+        chunk: ChunkId,
+        chunk_len: usize,
+        range: Range<usize>,
+    ) -> Result<Vec<Bytes>, Error> {
+        let (transport, pace) = (&*self.0.transport, &self.0.pace);
+        self.persist(async |map| {
+            stripe::read(transport, pace, map, chunk, chunk_len, range.clone()).await
+        })
+        .await
+    }
+}
+
 impl ChunkReader {
     pub(crate) fn new(client: Client, hold: Hold, runs: Vec<ChunkRun>, range: Range<u64>) -> Self {
         Self {
@@ -95,11 +111,7 @@ impl ChunkReader {
         self.rest.start += range.len() as u64;
         let (client, owner) = (self.client.clone(), self.owner);
         Task::spawn(async move {
-            let transport = &*client.0.transport;
-            let read = client.persist(async |map| {
-                stripe::read(transport, &client.0.pace, map, chunk, chunk_len, range.clone()).await
-            });
-            let read = read.await;
+            let read = client.read_chunk(chunk, chunk_len, range).await;
             // A chunk that was freed after the lease ran out looks like one that is lost.
             if let (Err(Error::Corrupt), Some(owner)) = (&read, owner) {
                 client

@@ -69,7 +69,15 @@ impl Client {
         let client = self.clone();
         Task::spawn(async move {
             (client.persist(async |map| {
-                let layout = stripe::write(&*client.0.transport, map, id, provenance, &data).await?;
+                let layout = stripe::write(
+                    &*client.0.transport,
+                    map,
+                    id,
+                    provenance,
+                    &data,
+                    client.1.makes_room,
+                )
+                .await?;
                 Ok((layout, map.settled_placement()))
             }))
             .await

@@ -103,6 +103,8 @@ pub enum Request {
         batch: Batch,
         /// For a caller that is not trusted: the only runs that the batch may list anew.
         vouched: Option<Vec<ChunkRun>>,
+        /// It leads to space coming back, and so may use the drives' reserves.
+        makes_room: bool,
     },
     /// Answered when the record's stamp is other than `seen`, or after a few seconds.
     Watch {
@@ -121,6 +123,8 @@ pub enum Request {
         id: FragmentId,
         provenance: Provenance,
         data: Bytes,
+        /// As for a commit.
+        makes_room: bool,
     },
     ReadFragment {
         id: FragmentId,

@@ -61,6 +61,7 @@ pub async fn write(
     chunk: ChunkId,
     provenance: Provenance,
     data: &Bytes,
+    makes_room: bool,
 ) -> Result<Layout, Fault> {
     let group = map.group_of(chunk.pool, chunk.hash());
     let layout = group.and_then(|group| map.layout_for_writing(group)).ok_or(Fault::NotServing)?;
@@ -68,8 +69,8 @@ pub async fn write(
     let puts = cut(data, layout.coding).into_iter().zip(holders).zip(0..).map(
         |((fragment, holder), position)| {
             let id = FragmentId { chunk, coding: layout.coding, position };
-
-            transport.call(*holder, Request::PutFragment { id, provenance, data: fragment })
+            transport
+                .call(*holder, Request::PutFragment { id, provenance, data: fragment, makes_room })
         },
     );
     join_all(puts).await.into_iter().try_for_each(|stored| stored.map(drop)).map(|()| layout)

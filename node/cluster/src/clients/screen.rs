@@ -65,6 +65,11 @@ pub(super) fn screen(
             grantor.check(shown, run.id, |it| it.are_for(*owner, run) && it.writing == *writing)
         })
     };
+    if let Request::Commit { makes_room: true, .. }
+    | Request::PutFragment { makes_room: true, .. } = request
+    {
+        return Err(Denial::Route.into());
+    }
     match request {
         Request::Get { locator, name, hold, .. } => {
             token.reaches(Right::Read, locator, [name.family])?;
@@ -108,7 +113,7 @@ pub(super) fn screen(
             token.may_fill(map, *pool)?;
             return Ok(Due::Answered { owner: key::hash(locator) });
         }
-        Request::PutFragment { id, provenance, data } => {
+        Request::PutFragment { id, provenance, data, .. } => {
             grantor.check(shown, id.chunk.run, |it| {
                 it.writing
                     && (it.pool, it.owner, it.opened)

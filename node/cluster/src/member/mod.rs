@@ -110,8 +110,8 @@ impl Member {
                 Request::Get { pool, locator, name, hold } => {
                     self.get(pool, &locator, &name, hold).await
                 }
-                Request::Commit { pool, id, attempt, batch, vouched } => {
-                    Box::pin(self.commit(pool, id, attempt, batch, vouched)).await
+                Request::Commit { pool, id, attempt, batch, vouched, makes_room } => {
+                    Box::pin(self.commit(pool, id, attempt, batch, vouched, makes_room)).await
                 }
                 Request::Watch { locator, name, seen } => {
                     Box::pin(self.watch(&locator, &name, seen)).await
@@ -119,8 +119,9 @@ impl Member {
                 Request::List { pool, group_bits, groups, query } => {
                     Box::pin(self.list_on_node(pool, group_bits, groups, query)).await
                 }
-                Request::PutFragment { id, provenance, data } => {
-                    Box::pin(self.put_fragment(id, provenance, data, Urgency::NewData)).await
+                Request::PutFragment { id, provenance, data, makes_room } => {
+                    let urgency = if makes_room { Urgency::Vital } else { Urgency::NewData };
+                    Box::pin(self.put_fragment(id, provenance, data, urgency)).await
                 }
                 Request::ReadFragment { id, range } => {
                     self.read_fragment(id, range, is_repair).await

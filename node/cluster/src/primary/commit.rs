@@ -27,6 +27,7 @@ impl Member {
         attempt: Attempt,
         batch: Batch,
         vouched: Option<Vec<ChunkRun>>,
+        makes_room: bool,
     ) -> Result<Response, Fault> {
         if !batch.is_within_limits() {
             return Err(Fault::TooLarge);
@@ -54,7 +55,8 @@ impl Member {
             let adds = outcome.values().all(Option::is_some) && !batch.changes.iter().all(relabels)
                 || outcome.values().flatten().any(has_body)
                 || vouched.is_some() && outcome.iter().any(is_new);
-            self.check_room(&term, if adds { Urgency::NewData } else { Urgency::Vital }).await?;
+            let urgency = if adds && !makes_room { Urgency::NewData } else { Urgency::Vital };
+            self.check_room(&term, urgency).await?;
         }
         term.check()?;
         let (mut items, dropped) = self.claims_for(&term, hash, &outcome, vouched)?;

@@ -98,7 +98,8 @@ pub(crate) async fn carry_out(
                 >= data.len()
         });
     let added = additions.into_iter().map(|(&(drive, id), data)| {
-        router.call(drive, Call::Repair(Request::PutFragment { id, provenance, data }))
+        let put = Request::PutFragment { id, provenance, data, makes_room: false };
+        router.call(drive, Call::Repair(put))
     });
     join_all(added).await.into_iter().try_for_each(|stored| stored.map(drop))?;
     let exchanged = (exchanges.into_iter())

@@ -113,6 +113,7 @@ impl Bare {
                 changes: vec![change],
             },
             vouched: None,
+            makes_room: false,
         }
     }
 
@@ -164,7 +165,7 @@ fn chunk_reads(owner: &[u8], run: ChunkRun) -> Vec<Request> {
 
 fn put_fragment(owner: &[u8], run: ChunkRun) -> Request {
     let provenance = Provenance { owner: hash(owner), opened: run.opened, chunk_len: 2 };
-    Request::PutFragment { id: fragment(run), provenance, data: "x".into() }
+    Request::PutFragment { id: fragment(run), provenance, data: "x".into(), makes_room: false }
 }
 
 async fn store(client: &Client, locator: &Bytes) -> ChunkRun {
@@ -394,6 +395,19 @@ fn a_chunk_is_reached_only_through_its_record() {
             let Request::Commit { vouched, .. } = &mut commit else { panic!() };
             *vouched = Some(vec![listed]);
             assert_eq!(thief.call(&theirs, commit, &writing).await.err(), Some(fault));
+        }
+        let record = Change::Put(VALUE, Record::default());
+        for mut greedy in [thief.commit(&theirs, record), put_fragment(&theirs, opened)] {
+            let (Request::Commit { makes_room, .. } | Request::PutFragment { makes_room, .. }) =
+                &mut greedy
+            else {
+                panic!()
+            };
+            *makes_room = true;
+            assert_eq!(
+                thief.call(&theirs, greedy, &writing).await.err(),
+                Some(Denial::Route.into())
+            );
         }
         let (mut crooked, straight) =
             (put_fragment(&theirs, opened), put_fragment(&theirs, opened));

@@ -4,10 +4,9 @@ mod chunked;
 mod connection;
 mod request;
 mod response;
-mod socket;
 
 pub use chunked::{Chunked, Frame};
 pub use connection::{Closed, Connection};
 pub use request::{Framing, Method, Request};
 pub use response::{DateCache, Response};
-pub use socket::Socket;
+pub use scree_net::Socket;

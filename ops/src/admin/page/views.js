@@ -62,6 +62,15 @@ function capacity({ status }) {
   ];
 }
 
+function volumes({ volumes }) {
+  const volume = ({ name, size_bytes, connections, read_bytes, written_bytes }) =>
+    heading(
+      element("span", "", element("b", "", name), " ", quiet(`${bytes(size_bytes)}, ${counted(connections, "connection")}`)),
+      element("span", "", `${bytes(read_bytes)} read, `, name.includes("@") ? "read-only" : `${bytes(written_bytes)} written`),
+    );
+  return volumes.length ? [element("h2", "", "Volumes served here"), element("div", "pools", volumes.map(volume))] : [];
+}
+
 function segments(picture) {
   const cells = [...picture].map((cell) => element("span", cell === "." ? "free" : `live-${cell}`));
   const strip = element("div", "segments", cells);
@@ -152,6 +161,7 @@ export const VIEWS = {
   }),
   requests: charted({ title: "Requests", series: { All: "requests", Failed: "failures" }, write: rate, least: 10 }),
   latency: charted({ title: "Latency", series: { Median: "p50", "99th percentile": "p99" }, write: latency, least: 0.001 }),
+  volumes,
   nodes,
   footer,
 };

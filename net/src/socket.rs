@@ -1,4 +1,4 @@
-//! A client's stream, in the clear or inside TLS.
+//! A stream from a client of a standard protocol, in the clear or inside TLS with certificates.
 
 use std::cell::RefCell;
 use std::io::{self, ErrorKind, Read, Write};
@@ -8,6 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rustls::{ServerConfig, ServerConnection};
 use scree_io::{Buf, Stream};
+use tokio::sync::Mutex;
 
 const SHORT_READ_BYTES: usize = 8 << 10;
 const LONG_READ_BYTES: usize = 128 << 10;
@@ -23,6 +24,8 @@ struct Tls {
 pub struct Socket {
     stream: Stream,
     tls: Option<Box<RefCell<Tls>>>,
+    /// A receive may have records to send too, and records must leave in their order.
+    flushing: Mutex<()>,
 }
 
 impl Socket {
@@ -33,7 +36,24 @@ impl Socket {
             session.set_buffer_limit(None);
             Box::new(RefCell::new(Tls { session, sealed: Bytes::new() }))
         });
-        Ok(Self { stream, tls })
+        Ok(Self { stream, tls, flushing: Mutex::new(()) })
+    }
+
+    /// For a protocol that begins in the clear.
+    pub fn start_tls(self, config: &Arc<ServerConfig>) -> io::Result<Self> {
+        Self::new(self.stream, Some(config))
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    /// Whether the client has shown a certificate, which the handshake has then verified.
+    pub fn is_certified(&self) -> bool {
+        let has_shown = |Tls { session, .. }: &Tls| {
+            !session.is_handshaking() && session.peer_certificates().is_some()
+        };
+        self.tls.as_ref().is_some_and(|tls| has_shown(&tls.borrow()))
     }
 
     pub async fn recv(&self, mut buf: Buf, range: Range<usize>) -> (Buf, io::Result<usize>) {
@@ -60,7 +80,10 @@ impl Socket {
     }
 
     async fn flush(&self, tls: &RefCell<Tls>) -> io::Result<()> {
-        let mut sealed = Vec::new();
+        if !tls.borrow().session.wants_write() {
+            return Ok(());
+        }
+        let (_flushing, mut sealed) = (self.flushing.lock().await, Vec::new());
         while tls.borrow().session.wants_write() {
             tls.borrow_mut().session.write_tls(&mut sealed)?;
         }
