@@ -12,16 +12,19 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import hardware
 import link
 import servers
 from figures import print_table, spread
 from peers import Ceph
-from servers import HOST, Server, fetch, scratch
+from servers import HOST, Server, fetch, free_ports, running, scratch
 
 MIB = 1 << 20
 SIZE = 1024 * MIB
 BLOCK = 4096
 SNAPSHOTS = 40
+# A volume is tidied once it has been idle for a little less.
+IDLE_SECONDS = 6
 LOADS = {
     "writes at depth 1": ("randwrite", 1),
     "writes at depth 32": ("randwrite", 32),
@@ -72,9 +75,9 @@ class Bench:
 
     def rest(self) -> None:
         """Until upkeep has nothing left to write, so that it takes nothing from the next load."""
-        last, written = -1.0, 0.0
+        last, written = -1.0, self.metric("scree_volume_chunk_bytes_total")
         while written != last:
-            time.sleep(1.5)
+            time.sleep(IDLE_SECONDS)
             last, written = written, self.metric("scree_volume_chunk_bytes_total")
 
     @contextmanager
@@ -110,8 +113,33 @@ def ceph(bench: Bench) -> Iterator[Figures]:
                 other = theirs.timed(pattern, depth, bench.seconds)
                 with stopped(cluster.pids):
                     own = ours.timed(pattern, depth, bench.seconds)
-                bench.rest()
+                if pattern == "randwrite":
+                    bench.rest()
                 yield {f"{name}: Ceph": other, f"{name}: Scree": own, f"{name}: ratio": own / other}
+
+
+def limits(bench: Bench) -> Iterator[Figures]:
+    """What the disk and the client allow, beside what Scree takes of them."""
+    port = free_ports(1)[0]
+    null = ["qemu-nbd", "--persistent", f"--bind={HOST}", f"--port={port}", "--image-opts"]
+    null += [f"driver=null-co,size={SIZE},read-zeroes=on"]
+    with bench.volume("measured") as disk, running(null, bench.home):
+        disk.fill()
+        for _ in range(bench.rounds):
+            (fio,) = hardware.disk(bench.home, bench.seconds, ["fio, flushed writes"]).values()
+            before = bench.metric("scree_drive_written_bytes_total")
+            rate = disk.timed("randwrite", 32, bench.seconds)
+            written = bench.metric("scree_drive_written_bytes_total") - before
+            bench.rest()
+            nothing = Disk(["--ioengine=nbd", f"--uri=nbd://{HOST}:{port}"], {})
+            yield {
+                "fio, MB/s of flushed writes to the disk": fio,
+                "Scree, MB/s to the drives at depth 32": written / bench.seconds / 1e6,
+                "bytes to the drives for each written": written / (rate * BLOCK * bench.seconds),
+                "reads a second from a server that stores nothing": nothing.timed(
+                    "randread", 32, bench.seconds
+                ),
+            }
 
 
 def overwriting(bench: Bench) -> Iterator[Figures]:
@@ -151,7 +179,7 @@ def snapshots(bench: Bench) -> Iterator[Figures]:
 
 
 PARTS: dict[str, Callable[[Bench], Iterator[Figures]]] = {
-    part.__name__: part for part in (ceph, overwriting, snapshots)
+    part.__name__: part for part in (ceph, limits, overwriting, snapshots)
 }
 
 

@@ -141,7 +141,7 @@ def test_a_volume_shows_while_it_is_served(page, node):
     sign_in(page, node.config["admin_token"])
     with Session(node.nbd("disk")) as session:
         session.run("write 0 2M")
-        expect(page.locator("#volumes")).to_contain_text("disk 1.0 GiB, 1 connection")
-        expect(page.locator("#volumes")).to_contain_text("2.0 MiB written")
+        expect(page.locator("#volumes")).to_contain_text("disk 1 GiB, 1 connection")
+        expect(page.locator("#volumes")).to_contain_text("2 MiB written")
         look(page, "volumes")
     expect(page.locator("#volumes")).to_be_hidden()

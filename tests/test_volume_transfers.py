@@ -50,11 +50,10 @@ def test_an_image_goes_through_pipes(node):
     data = bytes(5000) + random.Random(0).randbytes(5 * MIB)
     assert b"--size" in piped(node, "import", "-", "piped", data=data).stderr
     assert b"larger" in piped(node, "import", "-", "piped", "--size=5MiB", data=data).stderr
-    wait_for(
-        lambda: piped(node, "import", "-", "piped", "--size=6MiB", data=data).returncode == 0,
-        "the name",
-    )
-    same = piped(node, "export", "piped", "-").stdout == data.ljust(6 * MIB, b"\0")
+    assert b"ended after" in piped(node, "import", "-", "piped", "--size=6MiB", data=data).stderr
+    data = data.ljust(14 * MIB, b"\0")
+    assert piped(node, "import", "-", "piped", "--size=14MiB", data=data).returncode == 0
+    same = piped(node, "export", "piped", "-").stdout == data
     assert same
 
 

@@ -88,6 +88,8 @@ impl Admin {
                 tokio::time::sleep(ACCEPT_RETRY).await;
                 continue;
             };
+            // An export may wait for its reader for any time, so only this notices one that has gone.
+            _ = rustix::net::sockopt::set_socket_keepalive(&stream, true);
             let (admin, commands, transfers) = (admin.clone(), commands.clone(), transfers.clone());
             tokio::spawn(async move {
                 let accepted = Flag::new();

@@ -106,7 +106,7 @@ enum Action {
         /// A file, a block device, or - for standard input
         file: PathBuf,
         name: String,
-        /// Of the volume; needed for a pipe [default: the image's]
+        /// Of the volume; a pipe must bring just as much [default: the image's]
         #[arg(long, value_parser = parse_size)]
         size: Option<ByteSize>,
         #[command(flatten)]

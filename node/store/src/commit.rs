@@ -6,7 +6,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{BufMut, Bytes};
 use scree_io::{Buf, SECTOR, lull, now, timeout, yield_now};
 use tokio::sync::oneshot;
 
@@ -272,8 +272,10 @@ impl Committer {
         let on_drive = |at: u32| self.shared.superblock.segment_start(segment) + u64::from(at);
         for run in entries.split_inclusive_mut(|(queued, _)| queued.draft.is_direct()) {
             let (start, (last, last_place)) = (run[0].1.at, &run[run.len() - 1]);
-            let direct =
-                last.draft.is_direct().then(|| (last_place.values_at, last.draft.values.clone()));
+            let direct = last
+                .draft
+                .is_direct()
+                .then(|| (last_place.values_at, last.draft.values[0].clone()));
             let end = direct.as_ref().map_or(last_place.end, |(values_at, _)| *values_at);
             let mut packed = Buf::new((end - start) as usize);
             for (Queued { draft, .. }, place) in run {
@@ -281,10 +283,10 @@ impl Committer {
                 let values = if draft.is_direct() { &[][..] } else { &draft.values };
                 let target =
                     &mut packed[(place.at - start) as usize..(place.end.min(end) - start) as usize];
-                let (head, rest) = target.split_at_mut(draft.head.len());
+                let (head, mut rest) = target.split_at_mut(draft.head.len());
                 head.copy_from_slice(&draft.head);
-                rest[..values.len()].copy_from_slice(values);
-                rest[values.len()..].fill(0);
+                values.iter().for_each(|value| rest.put_slice(value));
+                rest.fill(0);
             }
             writes.push((on_drive(start), packed.freeze()));
             writes.extend(direct.map(|(at, values)| (on_drive(at), values)));

@@ -58,7 +58,9 @@ pub(crate) struct Place {
 pub(crate) struct Draft {
     pub head: Vec<u8>,
     /// All values, end to end.
-    pub values: Bytes,
+    /// They lie end to end.
+    pub values: Vec<Bytes>,
+    values_len: usize,
     /// The most that it adds to its segment's summary.
     pub lines_len_max: usize,
 }
@@ -80,27 +82,41 @@ impl Entry {
     }
 }
 
+/// Only a block that lies in several parts is copied.
+fn for_each_block(parts: &[Bytes], mut visit: impl FnMut(&[u8])) {
+    let mut begun = Vec::new();
+    for (at, part) in parts.iter().enumerate() {
+        let (ending, rest) = part.split_at(((BLOCK - begun.len()) % BLOCK).min(part.len()));
+        begun.extend_from_slice(ending);
+        if begun.len() == BLOCK {
+            visit(&begun);
+            begun.clear();
+        }
+        for block in rest.chunks(BLOCK) {
+            if block.len() == BLOCK || at + 1 == parts.len() {
+                visit(block)
+            } else {
+                begun.extend_from_slice(block)
+            }
+        }
+    }
+    if !begun.is_empty() {
+        visit(&begun);
+    }
+}
+
 impl Draft {
     /// `None` if a field is too long for the format.
     pub fn new(entry: &Entry) -> Option<Self> {
-        let mut present = entry.items.iter().filter_map(|item| item.value.as_ref());
-        let values = match (present.next(), present.clone().next()) {
-            (None, _) => Bytes::new(),
-            (Some(only), None) => only.clone(),
-            (Some(first), _) => [first]
-                .into_iter()
-                .chain(present)
-                .map(|v| &v[..])
-                .collect::<Vec<_>>()
-                .concat()
-                .into(),
-        };
+        let present = entry.items.iter().filter_map(|item| item.value.clone());
+        let values = Vec::from_iter(present.filter(|value| !value.is_empty()));
+        let values_len: usize = values.iter().map(Bytes::len).sum();
         let Label { table, hash, stamp } = entry.label;
-        let mut head = Vec::with_capacity(256 + values.len() / BLOCK * 8);
+        let mut head = Vec::with_capacity(256 + values_len / BLOCK * 8);
         head.resize(32, 0);
         head.put_u16_le(table.pool);
         head.put_slice(&[table.kind, 0]);
-        head.put_u32_le(values.len().try_into().ok()?);
+        head.put_u32_le(values_len.try_into().ok()?);
         head.put_u64_le(hash);
         head.put_u64_le(stamp.sequence);
         head.put_u32_le(stamp.epoch.0);
@@ -119,13 +135,14 @@ impl Draft {
             lines_len_max += LINE_BYTES_MAX + item.key.len() - shared + item.summary.len();
             previous = &item.key;
         }
-        values.chunks(BLOCK).for_each(|block| head.put_u64_le(checksum(block)));
-        (head.len() <= HEAD_BYTES_MAX).then_some(Self { head, values, lines_len_max })
+        for_each_block(&values, |block| head.put_u64_le(checksum(block)));
+        (head.len() <= HEAD_BYTES_MAX).then_some(Self { head, values, values_len, lines_len_max })
     }
 
     /// Whether the values go to the drive from the buffer they are in.
     pub fn is_direct(&self) -> bool {
-        let (address, len) = (self.values.as_ptr() as usize, self.values.len());
+        let [only] = &self.values[..] else { return false };
+        let (address, len) = (only.as_ptr() as usize, only.len());
         len >= DIRECT_BYTES_MIN && address.is_multiple_of(SECTOR) && len.is_multiple_of(SECTOR)
     }
 
@@ -133,7 +150,7 @@ impl Draft {
     pub fn extent(&self, at: usize) -> Range<usize> {
         let padding = if self.is_direct() { SECTOR } else { 1 };
         let values_at = (at + self.head.len()).next_multiple_of(padding);
-        values_at..(values_at + self.values.len()).next_multiple_of(ALIGNMENT)
+        values_at..(values_at + self.values_len).next_multiple_of(ALIGNMENT)
     }
 
     pub fn seal(&mut self, seed: u64, place: &Place) {

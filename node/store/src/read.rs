@@ -109,16 +109,16 @@ pub(crate) async fn read(
     }
     let (location, blocks) = (&slot.location, slot.location.blocks(&range));
     let pin = shared.pin(location.segment, slot.generation).ok_or(ReadError::Moved)?;
-    let mut is_worth_keeping = false;
+    let (is_part, mut is_worth_keeping) = ((1..slot.value_len()).contains(&range.len()), false);
     let (bytes, data) = if blocks.start - location.head.end <= GAP_BYTES_MAX {
         let mut head = pin.read(location.head.start..blocks.end).await?;
         let data = head.split_off((blocks.start - location.head.start) as usize);
         (head, data)
     } else {
-        match shared.heads.get(slot) {
+        match shared.heads.get(slot).filter(|_| is_part) {
             Some(head) => (head, pin.read(blocks).await?),
             None => {
-                is_worth_keeping = true;
+                is_worth_keeping = is_part;
                 Box::pin(try_join(pin.read(location.head.clone()), pin.read(blocks))).await?
             }
         }

@@ -12,11 +12,13 @@ use tokio::sync::Notify;
 
 use crate::engine::Engine;
 use crate::head::{Head, Writer};
+use crate::stored::{ask_for_sweep, renew_roster};
 use crate::volume::{Volume, undo_import};
 use crate::{Error, Result, Volumes};
 
 /// How long a request waits for the cluster. A disk that pauses does less harm than one that fails.
 const PATIENCE: Duration = Duration::from_secs(120);
+const PAUSE_MAX: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(100);
 
 /// Dropping it detaches, too.
@@ -86,6 +88,42 @@ impl Attachment {
     /// For a caller that has taken the hand from the engine.
     pub fn restart(&self) {
         self.0.engine.borrow().iter().for_each(|engine| engine.end(Error::Displaced));
+    }
+
+    /// From now on the volume goes back to what it is, unless [`Self::keep`] follows. `edit` goes with
+    /// that. No write may be under way.
+    pub async fn make_undoable(&self, edit: impl AsyncFn(&mut Head) -> Result<()>) -> Result<()> {
+        self.with_engine(async |engine| engine.drain().await).await?;
+        let begin = async |head: &mut Head, changes: &mut Vec<Change>| {
+            self.check(head)?;
+            // The journal is empty, and the engine that might tidy ends here.
+            (head.settled, head.hand) = (head.generation(), head.hand + 1);
+            head.undo = Some((head.freeze(), head.size));
+            changes.push(renew_roster());
+            edit(head).await
+        };
+        let outcome = self.volume().change(begin).await;
+        self.restart();
+        outcome.map(drop)
+    }
+
+    /// Makes all that has been written final, with this size and what `edit` adds.
+    pub async fn keep(
+        &self,
+        size: u64,
+        edit: impl Fn(&mut Head, &mut Vec<Change>),
+    ) -> Result<Head> {
+        let keep = async |head: &mut Head, changes: &mut Vec<Change>| {
+            self.check(head)?;
+            if let Some((view, _)) = head.undo.take() {
+                head.in_common = head.in_common.max(view.top.generation);
+                changes.push(ask_for_sweep(None));
+            }
+            head.size = size;
+            edit(head, changes);
+            Ok(())
+        };
+        Ok(self.volume().change(keep).await?.1)
     }
 
     /// `work` may be done more than once.
@@ -171,8 +209,17 @@ impl Shared {
     }
 
     async fn keep_running(self: Rc<Self>) {
+        let mut pause = Duration::ZERO;
         while let Ok(engine) = { self.engine.borrow().clone() } {
+            let began = now();
             let Err(why) = engine.run().await else { return };
+            // What has ended one at once may end the next too.
+            pause = if now() - began < PAUSE_MAX {
+                (pause * 2 + RETRY / 8).min(PAUSE_MAX)
+            } else {
+                Duration::ZERO
+            };
+            sleep(pause).await;
             tracing::debug!("a volume's engine has ended: {why}");
             drop(engine);
             let next = loop {
@@ -190,6 +237,7 @@ impl Shared {
                 };
                 match open.await {
                     Err(error) if error.is_passing() || error.is_full() => sleep(RETRY).await,
+                    Err(Error::Records(scree_records::Error::Corrupt)) => sleep(PAUSE_MAX).await,
                     Err(Error::Absent | Error::Fenced) => break Err(Error::Fenced),
                     next => break next,
                 }

@@ -12,7 +12,7 @@ pub enum Error {
     SnapshotExists,
     #[error("it is attached at {0}: disconnect its clients first")]
     Attached(String),
-    #[error("a diff is being imported into it")]
+    #[error("it is taking in a diff, or being shrunk")]
     Importing,
     #[error("it has been attached elsewhere, or changed by a command")]
     Fenced,

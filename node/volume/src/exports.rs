@@ -153,6 +153,14 @@ impl Core {
         if core == self.index {
             return work(self).await;
         }
+        Box::pin(self.at_another(core, work)).await
+    }
+
+    async fn at_another<T: Send + 'static>(
+        &self,
+        core: usize,
+        work: impl AsyncFnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let ((done, outcome), from) = (oneshot::channel(), self.index);
         let job = move |there: &Rc<Self>| {
             let there = there.clone();
@@ -241,7 +249,7 @@ impl Core {
 /// One connection's hold on an export. Dropping the last for a volume detaches it.
 pub(crate) struct Handle {
     core: Rc<Core>,
-    export: String,
+    pub export: String,
     home: usize,
     number: u64,
     pub size: u64,

@@ -29,8 +29,9 @@ pub(crate) struct Head {
     pub discarded: u64,
     /// The generation of its latest snapshot, or 0.
     pub snapshotted: u64,
-    /// The generation of its origin, or 0.
-    pub inherited: u64,
+    /// Other volumes may see what it has up to this generation. Whatever might raise that does so
+    /// at once, and the next sweep finds the true value.
+    pub in_common: u64,
 
     /// Only the engine that drew this number may change the journal and the pages.
     pub hand: u64,
@@ -43,7 +44,7 @@ pub(crate) struct Head {
     /// Its pages are to be looked through for space to win.
     pub untidy: bool,
     pub flattening: bool,
-    /// While a diff is imported: what the volume goes back to, unless the import ends well.
+    /// During an import or a shrinking: the view and size that it goes back to, unless that ends well.
     pub undo: Option<(View, u64)>,
 }
 
@@ -84,7 +85,7 @@ impl Head {
             settled: before,
             discarded: before,
             snapshotted: 0,
-            inherited: before,
+            in_common: before,
             hand: 0,
             held: false,
             writer: None,
@@ -128,7 +129,7 @@ impl Head {
     /// Other views may see what was written up to this generation.
     pub fn shared(&self) -> u64 {
         let undo = self.undo.as_ref().map_or(0, |(view, _)| view.top.generation);
-        self.snapshotted.max(self.inherited).max(undo)
+        self.snapshotted.max(self.in_common).max(undo)
     }
 
     /// Ends the present generation, and gives its view.
@@ -142,6 +143,7 @@ impl Head {
     /// Gives it another content. No snapshot may be waiting for the journal, which this discards.
     pub fn turn_to(&mut self, view: &View, size: u64) {
         (self.settled, self.discarded) = (self.generation(), self.generation());
+        self.in_common = self.in_common.max(view.top.generation);
         (self.view, self.size) = (view.branched(self.generation() + 1), size);
         (self.hand, self.untidy) = (self.hand + 1, true);
     }
@@ -155,6 +157,9 @@ pub(crate) fn now_ms() -> u64 {
     let since = scree_io::wall_clock().duration_since(std::time::UNIX_EPOCH);
     since.map_or(0, |since| since.as_millis() as u64)
 }
+
+/// Starts the name of a snapshot that an export has taken for itself. No user's name can.
+pub(crate) const TEMPORARY: &str = ".";
 
 /// A snapshot's summary. Its value is its view.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -30,6 +30,15 @@ pub struct Stretch {
     pub is_hole: bool,
 }
 
+async fn read_snapshot(tree: &Tree, range: Range<u64>) -> Result<Vec<Bytes>> {
+    let map = tree.map(Vec::new(), range.clone(), usize::MAX).await?;
+    match bytes_of(tree.volume.client(), &map.pieces, range).await {
+        // Its runs go when it is deleted.
+        Err(Error::Records(Corrupt)) => Box::pin(tree.confirm()).await.and(Err(Corrupt.into())),
+        outcome => outcome,
+    }
+}
+
 impl Image {
     /// As it was when it was opened.
     pub fn size(&self) -> u64 {
@@ -41,7 +50,7 @@ impl Image {
         is_inside.then_some(()).ok_or_else(|| Error::invalid("that is beyond its end"))
     }
 
-    fn attachment(&self) -> Result<&Attachment> {
+    pub(crate) fn attachment(&self) -> Result<&Attachment> {
         if let Content::Volume(attachment) = &self.content {
             Ok(attachment)
         } else {
@@ -62,15 +71,7 @@ impl Image {
             Content::Volume(it) => {
                 it.with_engine(async |engine| engine.read(range.clone()).await).await
             }
-            Content::Snapshot(tree) => {
-                let map = tree.map(Vec::new(), range.clone(), usize::MAX).await?;
-                match bytes_of(tree.volume.client(), &map.pieces, range).await {
-                    Err(Error::Records(Corrupt)) => {
-                        Box::pin(tree.confirm()).await.and(Err(Corrupt.into()))
-                    }
-                    outcome => outcome,
-                }
-            }
+            Content::Snapshot(tree) => Box::pin(read_snapshot(tree, range)).await,
         }
     }
 

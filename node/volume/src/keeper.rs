@@ -6,6 +6,7 @@
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
+use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -16,7 +17,7 @@ use scree_records::Stamp;
 use tokio::sync::Semaphore;
 
 use crate::catalogue::names::Link;
-use crate::head::Glance;
+use crate::head::{Glance, TEMPORARY};
 use crate::journal::Gate;
 use crate::stored::{
     FAMILY_LEAD, JOURNAL_LEAD, Line, Listing, NAME_LEAD, Shelf, decode, kind, last_number,
@@ -28,8 +29,8 @@ use crate::{Error, Result, Volumes};
 /// Between rounds it rests at least this many times as long as one took.
 const REST_FACTOR: u32 = 10;
 const ENGINES_MAX: usize = 4;
-/// An engine that cannot finish, as in a full pool, makes way for others after this many patrols.
-const PATROLS_PER_TURN: u32 = 10;
+/// An export's snapshot is given up when it has not been renewed for this many patrols.
+const PATROLS_UNRENEWED_MAX: u32 = 3;
 
 #[derive(Clone, Copy)]
 pub struct Keeper {
@@ -74,6 +75,7 @@ impl Keeper {
         let (busy, engines) = (RefCell::default(), Semaphore::new(ENGINES_MAX));
         let (rounds, mut reserved) =
             (Rc::new(Rounds { keeper: self, volumes, busy, engines }), BTreeMap::new());
+        let mut temporary = BTreeMap::new();
         let asked = repeat(self.interval, async || {
             note(rounds.sweep_all().await);
             note(rounds.visit_heads(false).await);
@@ -82,6 +84,7 @@ impl Keeper {
             note(rounds.check_names(&mut reserved).await);
             note(rounds.visit_heads(true).await);
             note(rounds.check_journals().await);
+            note(rounds.check_snapshots(&mut temporary).await);
         });
         join(asked, patrol).await.0
     }
@@ -135,9 +138,14 @@ impl Rounds {
         let work = async {
             let _turn = self.engines.acquire().await;
             let Some(engine) = self.volumes.look_after(&volume).await? else { return Ok(()) };
-            timeout(PATROLS_PER_TURN * self.keeper.patrol_interval, engine.run())
-                .await
-                .unwrap_or(Ok(()))
+            // One that gets nowhere, as in a full pool, makes way for others.
+            let (mut running, mut progress) = (pin!(engine.run()), None);
+            while progress.replace(engine.progress()) != Some(engine.progress()) {
+                if let Ok(outcome) = timeout(self.keeper.patrol_interval, &mut running).await {
+                    return outcome;
+                }
+            }
+            Ok(())
         };
         note(work.await);
         self.busy.borrow_mut().remove(&volume.id);
@@ -161,6 +169,29 @@ impl Rounds {
                 Ok(())
             };
             note(check.await);
+        }
+        Ok(())
+    }
+
+    /// `temporary` has each export's snapshot, by its suffix and stamp, with the patrols that saw it
+    /// so. Removing one fails its export, should that still be alive.
+    async fn check_snapshots(&self, temporary: &mut BTreeMap<(Bytes, Stamp), u32>) -> Result<()> {
+        let (mut snapshots, before) =
+            (self.list(kind::SNAPSHOT, FAMILY_LEAD), std::mem::take(temporary));
+        while let Some(Line { locator, suffix, stamp, .. }) = snapshots.next().await? {
+            let (id, name) = suffix.split_at_checked(8).ok_or(Error::Format)?;
+            if let Ok(name) = std::str::from_utf8(name)
+                && name.starts_with(TEMPORARY)
+            {
+                let seen = (suffix.clone(), stamp);
+                let patrols = before.get(&seen).map_or(0, |patrols| patrols + 1);
+                temporary.insert(seen, patrols);
+                if patrols >= PATROLS_UNRENEWED_MAX {
+                    let volume =
+                        Volume::new(&self.volumes.client, last_number(&locator)?, last_number(id)?);
+                    note(volume.delete_snapshot(name).await);
+                }
+            }
         }
         Ok(())
     }

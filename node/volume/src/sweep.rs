@@ -3,16 +3,17 @@
 //! A new view sees only what one that exists sees, and renews the roster. So each deletion depends
 //! on the roster being as it was before the views were read.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use scree_records::{Change, Expect, Name};
 
 use crate::head::Head;
 use crate::page::Tally;
-use crate::stored::{Line, ROSTER, Shelf, decode, kind};
+use crate::stored::{Line, ROSTER, Shelf, decode, kind, last_number};
 use crate::tree::Versions;
 use crate::view::{Version, View};
+use crate::volume::Volume;
 use crate::{Error, Result};
 
 const READS_AT_ONCE: usize = 16;
@@ -22,7 +23,7 @@ const VERSIONS_AT_ONCE: usize = 32;
 struct Sweep<'f> {
     family: &'f Shelf,
     roster: (Name, Expect),
-    views: Vec<View>,
+    views: Vec<(u64, View)>,
     conditions: Vec<(Name, Expect)>,
     changes: Vec<Change>,
 }
@@ -49,6 +50,9 @@ pub(crate) async fn sweep(family: &Shelf) -> Result<()> {
             sweep.page(versions).await?;
         }
         sweep.commit().await?;
+        if marker.suffix.is_empty() {
+            note_sharing(family, &sweep.views).await?;
+        }
         let name = Name::new(kind::SWEEP, marker.suffix);
         let mut changes = vec![Change::Delete(name.clone())];
         changes.extend((is_whole && sweep.views.is_empty()).then_some(Change::Delete(ROSTER)));
@@ -58,28 +62,61 @@ pub(crate) async fn sweep(family: &Shelf) -> Result<()> {
     Ok(())
 }
 
-async fn views(family: &Shelf) -> Result<Vec<View>> {
+/// Each with the id of its volume.
+async fn views(family: &Shelf) -> Result<Vec<(u64, View)>> {
     let mut names = Vec::new();
     for kind in [kind::HEAD, kind::SNAPSHOT] {
         names.extend(
             family.list(kind, "").all().await?.into_iter().map(|line| Name::new(kind, line.suffix)),
         );
     }
-    let read = async |name: Name| match family.get(&name).await? {
-        None => Ok::<_, Error>(Vec::new()),
-        Some((_, record)) if name.family == kind::SNAPSHOT => Ok(vec![decode(&record.value)?]),
-        Some((_, record)) => {
-            let head = Head::from_record(&record)?;
-            Ok(head.undo.map(|(view, _)| view).into_iter().chain([head.view.unbounded()]).collect())
-        }
+    let read = async |name: Name| {
+        let owner = last_number(name.suffix.get(..8).unwrap_or_default())?;
+        let views = match family.get(&name).await? {
+            None => Vec::new(),
+            Some((_, record)) if name.family == kind::SNAPSHOT => vec![decode(&record.value)?],
+            Some((_, record)) => {
+                let head = Head::from_record(&record)?;
+                head.undo.map(|(view, _)| view).into_iter().chain([head.view.unbounded()]).collect()
+            }
+        };
+        Ok::<_, Error>(Vec::from_iter(views.into_iter().map(|view| (owner, view))))
     };
     stream::iter(names).map(read).buffered(READS_AT_ONCE).try_concat().await
+}
+
+/// Tells each volume how much it still has in common with others, so that it may clean the rest.
+async fn note_sharing(family: &Shelf, views: &[(u64, View)]) -> Result<()> {
+    // By branch: how far each volume sees it.
+    let mut reaches = BTreeMap::<u64, BTreeSet<(u64, u64)>>::new();
+    for (owner, view) in views {
+        view.tips().for_each(|tip| {
+            _ = reaches.entry(tip.branch).or_default().insert((tip.generation, *owner))
+        });
+    }
+    for id in BTreeSet::from_iter(views.iter().map(|(owner, _)| *owner)) {
+        let in_common = |tip: Version| {
+            let other = reaches.get(&tip.branch)?.iter().rev().find(|(_, owner)| *owner != id)?;
+            Some(other.0.min(tip.generation))
+        };
+        let note = async |head: &mut Head, _: &mut _| {
+            let in_common = head.view.tips().filter_map(in_common).max().unwrap_or(0);
+            head.untidy |= std::mem::replace(&mut head.in_common, in_common) > in_common;
+            Ok(())
+        };
+        match Volume::new(&family.client, last_number(&family.locator)?, id).change(note).await {
+            Ok(_) | Err(Error::Absent) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
 }
 
 impl Sweep<'_> {
     async fn page(&mut self, versions: Vec<(Version, Line)>) -> Result<()> {
         let all = || versions.iter().map(|(version, _)| *version);
-        let seen = BTreeSet::from_iter(self.views.iter().filter_map(|view| view.choose(all())));
+        let seen =
+            BTreeSet::from_iter(self.views.iter().filter_map(|(_, view)| view.choose(all())));
         let (seen, unseen): (Vec<_>, Vec<_>) =
             versions.into_iter().partition(|(it, _)| seen.contains(it));
         let is_empty =

@@ -35,7 +35,7 @@ struct Slot {
 pub(crate) struct Tree {
     pub volume: Volume,
     pub shape: Shape,
-    view: View,
+    view: RefCell<View>,
     witness: Witness,
     slots: RefCell<FxHashMap<Place, Rc<Slot>>>,
     uses: Cell<u64>,
@@ -75,7 +75,7 @@ impl Tree {
         bytes_max: usize,
     ) -> Self {
         let (slots, uses, bytes) = Default::default();
-        Self { volume, shape, view, witness, slots, uses, bytes, bytes_max }
+        Self { volume, shape, view: RefCell::new(view), witness, slots, uses, bytes, bytes_max }
     }
 
     pub async fn confirm(&self) -> Result<()> {
@@ -104,7 +104,8 @@ impl Tree {
             let lines = family.list(kind::PAGE, page_lead(place)).all().await?;
             let versions = lines.iter().map(|line| Ok(read_page_name(&line.suffix)?.1));
             let versions = versions.collect::<Result<Vec<_>>>()?;
-            let Some(version) = self.view.choose(versions.into_iter()) else {
+            let chosen = self.view.borrow().choose(versions.into_iter());
+            let Some(version) = chosen else {
                 break Page::default();
             };
             if let Some((_, record)) = family.get(&page_name(place, version)).await? {
@@ -114,6 +115,11 @@ impl Tree {
         self.confirm().await?;
         self.count(&page);
         Ok(Rc::new(page))
+    }
+
+    /// Before the head does, after which a sweep keeps nothing on their branches for this view.
+    pub fn forget_ancestors(&self) {
+        self.view.borrow_mut().ancestors.clear();
     }
 
     /// For a page that has just been committed.
@@ -141,6 +147,41 @@ impl Tree {
     /// What `upper` laid over the tree has in `range`. It ends early once it has about `limit`
     /// pieces. Data only moves down, and is there before it leaves, so reading downward misses none.
     pub async fn map(&self, upper: Vec<Piece>, range: Range<u64>, limit: usize) -> Result<Map> {
+        if upper.is_empty()
+            && let Some(pieces) = self.map_at_once(&range)
+        {
+            return Ok(Map { pieces, end: range.end });
+        }
+        Box::pin(self.map_in_steps(upper, range, limit)).await
+    }
+
+    /// For the usual small read, whose pages are at hand and whose range is one piece or one hole.
+    fn map_at_once(&self, range: &Range<u64>) -> Option<Vec<Piece>> {
+        let (slots, mut place) = (self.slots.borrow(), self.shape.root());
+        loop {
+            let slot = slots.get(&place)?;
+            slot.used.set(self.uses.replace(self.uses.get() + 1));
+            let page = slot.page.get()?;
+            if let Some(piece) = page.within(range.clone()).next() {
+                let is_all = *range == (piece.start..piece.end);
+                return is_all.then(|| Vec::from_iter((!piece.is_zero()).then_some(piece)));
+            } else if page.children == 0 || place.level == 0 {
+                return Some(Vec::new());
+            }
+            let child = self.shape.place_at(place.level - 1, range.start);
+            place = (range.end <= self.shape.range(child).end).then_some(child)?;
+            if page.children & self.shape.bit(child) == 0 {
+                return Some(Vec::new());
+            }
+        }
+    }
+
+    async fn map_in_steps(
+        &self,
+        upper: Vec<Piece>,
+        range: Range<u64>,
+        limit: usize,
+    ) -> Result<Map> {
         let (mut map, mut steps) = (Map { pieces: Vec::new(), end: range.end }, Vec::new());
         plan(&mut steps, upper, range, |steps, gap| steps.push(Step::Look(self.shape.root(), gap)));
         while let Some(step) = steps.pop() {
@@ -173,7 +214,7 @@ impl Tree {
         let mut pages = Versions::new(self.volume.family.list(kind::PAGE, ""));
         while let Some((place, versions)) = pages.next().await? {
             if let Some((version, line)) =
-                versions.iter().rev().find(|(it, _)| self.view.includes(*it))
+                versions.iter().rev().find(|(it, _)| self.view.borrow().includes(*it))
             {
                 visit(place, *version, decode(&line.summary)?);
             }

@@ -34,9 +34,12 @@ impl View {
         Self { top: Version { generation: u64::MAX, ..self.top }, ..self.clone() }
     }
 
+    pub fn tips(&self) -> impl Iterator<Item = Version> {
+        self.ancestors.iter().copied().chain([self.top])
+    }
+
     pub fn includes(&self, version: Version) -> bool {
-        let mut tips = self.ancestors.iter().chain([&self.top]);
-        tips.any(|tip| tip.branch == version.branch && tip.generation >= version.generation)
+        self.tips().any(|tip| tip.branch == version.branch && tip.generation >= version.generation)
     }
 
     /// The one that it sees, among a page's versions in rising order.

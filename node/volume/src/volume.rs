@@ -1,7 +1,7 @@
 //! One volume's records: changing its head, taking its hand, and telling whether its writer lives.
 
 use bytes::Bytes;
-use scree_io::{random, timeout};
+use scree_io::{now, random, timeout};
 use scree_records::{Change, Client, Expect, Name, Record, Stamp};
 
 use crate::head::{Glance, Head, Snapshot};
@@ -123,13 +123,16 @@ impl Volume {
             Ok(())
         };
         let (mut stamp, mut head) = self.change(knock).await?;
-        let (knock, began) = (head.knock, scree_io::now());
+        let (knock, mut began) = (head.knock, now());
         while head.held && head.knock == knock {
-            let Some(left) = patience.checked_sub(scree_io::now() - began) else {
+            let Some(left) = patience.checked_sub(now() - began) else {
                 return Ok((head, false));
             };
             timeout(left, self.head_changed(stamp)).await.unwrap_or(Ok(()))?;
+            let asked = now();
             (stamp, head) = self.head().await?;
+            // While the head was out of reach, the engine could not answer either.
+            began = if now() - asked > patience / 4 { now() } else { began };
         }
         let is_held = head.held;
         Ok((head, is_held))

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use scree_io::Mailbox;
 use scree_volume::diff::{DATA_BYTES_MAX, Encoder};
 use scree_volume::{Creation, Volumes};
@@ -22,7 +22,6 @@ pub const PROTOCOL: &str = "scree-transfer-1";
 pub const PART_BYTES_MAX: usize = DATA_BYTES_MAX;
 /// A pipe may be slow, but a volume is not kept from its writers for good.
 const SILENCE_MAX: Duration = Duration::from_secs(15 * 60);
-const LINGER: Duration = Duration::from_secs(5);
 
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case", deny_unknown_fields)]
@@ -58,8 +57,8 @@ pub async fn receive(from: &mut (impl AsyncRead + Unpin)) -> Result<Option<Vec<u
     Ok((kind != Kind::End as u8).then_some(body))
 }
 
-/// A part or an end, and where core 0 answers with its own. Without one, the transfer is given up.
-type Turn = Option<(Option<Vec<u8>>, oneshot::Sender<Option<Vec<u8>>>)>;
+/// A part or an end, and where core 0 answers with its own. An error ends the transfer.
+type Turn = Result<(Option<Vec<u8>>, oneshot::Sender<Option<Vec<u8>>>)>;
 
 /// Core 0's side.
 async fn work(volumes: Volumes, order: Transfer, turns: Arc<Mailbox<Turn>>) -> Result<()> {
@@ -68,12 +67,12 @@ async fn work(volumes: Volumes, order: Transfer, turns: Arc<Mailbox<Turn>>) -> R
             let mut import = volumes.import(&name, creation, force);
             let failure = loop {
                 match turns.recv().await {
-                    Some((Some(part), answer)) => match import.push(&part).await {
+                    Ok((Some(part), answer)) => match import.push(&part).await {
                         Ok(()) => drop(answer.send(None)),
                         Err(error) => break Err(error.into()),
                     },
-                    Some((None, _)) => return Ok(import.finish().await.map(drop)?),
-                    None => break Err(anyhow!("it was given up")),
+                    Ok((None, _)) => return Ok(import.finish().await.map(drop)?),
+                    Err(error) => break Err(error),
                 }
             };
             import.abandon().await;
@@ -85,7 +84,7 @@ async fn work(volumes: Volumes, order: Transfer, turns: Arc<Mailbox<Turn>>) -> R
             loop {
                 let frames = export.next().await;
                 // Even to end, it waits for its turn: until then a part is being sent.
-                let (_, answer) = turns.recv().await.context("it was given up")?;
+                let (_, answer) = turns.recv().await?;
                 let (Some(frames), mut part) = (frames?, Vec::new()) else { return Ok(()) };
                 frames.iter().for_each(|frame| encoder.encode(frame, &mut part));
                 drop(answer.send(Some(part)));
@@ -101,12 +100,16 @@ async fn relay(
     turns: &Mailbox<Turn>,
 ) -> Result<()> {
     loop {
-        let part = if is_import { timeout(SILENCE_MAX, receive(stream)).await?? } else { None };
+        let part = if is_import {
+            timeout(SILENCE_MAX, receive(stream)).await.context("nothing came for 15 minutes")??
+        } else {
+            None
+        };
         let (answer, answered) = oneshot::channel();
-        _ = turns.try_send(Some((part, answer)));
+        _ = turns.try_send(Ok((part, answer)));
         let Ok(part) = answered.await else { return std::future::pending().await };
         for part in part.iter().flat_map(|part| part.chunks(PART_BYTES_MAX)) {
-            timeout(SILENCE_MAX, send(stream, Kind::Part, part)).await??;
+            send(stream, Kind::Part, part).await?;
         }
     }
 }
@@ -114,7 +117,7 @@ async fn relay(
 pub(super) async fn serve(operator: &Operator, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
     let transfer = async {
         let order =
-            timeout(LINGER, receive(&mut stream)).await??.context("an order comes first")?;
+            timeout(SILENCE_MAX, receive(&mut stream)).await??.context("an order comes first")?;
         let (order, turns): (Transfer, _) =
             (serde_json::from_slice(&order)?, Arc::new(Mailbox::new(2)));
         let (record, is_import) = (json!(order), matches!(order, Transfer::ImportVolume { .. }));
@@ -125,8 +128,8 @@ pub(super) async fn serve(operator: &Operator, mut stream: impl AsyncRead + Asyn
         let mut work = std::pin::pin!(operator.audited(record, work));
         tokio::select! {
             outcome = &mut work => outcome,
-            _ = relay(&mut stream, is_import, &turns) => {
-                _ = turns.try_send(None);
+            Err(error) = relay(&mut stream, is_import, &turns) => {
+                _ = turns.try_send(Err(error));
                 work.await
             }
         }

@@ -6,7 +6,7 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use indicatif::ProgressBar;
 use rustix::fs::{SeekFrom, seek};
@@ -79,16 +79,18 @@ impl Source {
     }
 }
 
-/// `next` gives the diff's parts, and an empty one at its end.
-fn upload(node: &Remote, order: Transfer, mut next: impl FnMut() -> Result<Vec<u8>>) -> Result<()> {
+/// `next` gives the diff's parts. An empty one tells the node that the command is still at work.
+fn upload(
+    node: &Remote,
+    order: Transfer,
+    mut next: impl FnMut() -> Result<Option<Vec<u8>>>,
+) -> Result<()> {
     let runtime = control_runtime()?;
     let (mut answers, mut stream) = tokio::io::split(node.open_transfer(&runtime)?);
     let sending = async {
         send(&mut stream, Kind::Order, &serde_json::to_vec(&order)?).await?;
-        while let part = next()?
-            && !part.is_empty()
-        {
-            for part in part.chunks(PART_BYTES_MAX) {
+        while let Some(part) = next()? {
+            for part in part.chunks(PART_BYTES_MAX).chain(part.is_empty().then_some(&[][..])) {
                 send(&mut stream, Kind::Part, part).await?;
             }
             // A refusal may have come.
@@ -119,7 +121,7 @@ pub fn diff(
     let mut source = Source::open(path)?;
     let done = format!("Applied the diff to volume {name}.");
     upload(node, Transfer::ImportVolume { name, creation, force }, move || {
-        source.read(PART_BYTES_MAX / 4)
+        Ok(Some(source.read(PART_BYTES_MAX / 4)?).filter(|part| !part.is_empty()))
     })?;
     say(done);
     Ok(())
@@ -143,24 +145,29 @@ pub fn image(
     let (mut encoder, mut frames, mut has_ended) =
         (Encoder::default(), vec![Frame::Begin(Begin { size, from: None, to: None })], false);
     let next = move || {
-        while frames.is_empty() && !has_ended {
-            source.skip_hole()?;
-            // Parts end where runs do.
-            let (at, data) =
-                (source.at, source.read(DATA_BYTES_MAX - source.at as usize % DATA_BYTES_MAX)?);
-            if source.at > size {
-                bail!("{too_large}");
-            } else if at == 0 && data.starts_with(b"QFI\xfb") {
-                tracing::warn!(
-                    "that looks like a qcow2 image, and is imported byte for byte; `qemu-img convert` would unpack it"
-                );
-            }
-            has_ended = data.is_empty();
-            frames = if has_ended { vec![Frame::End] } else { frames_of(at, None, &data.into()) };
+        if has_ended {
+            return Ok(None);
         }
+        source.skip_hole()?;
+        // Parts end where runs do.
+        let (at, data) =
+            (source.at, source.read(DATA_BYTES_MAX - source.at as usize % DATA_BYTES_MAX)?);
+        has_ended = data.is_empty();
+        ensure!(source.at <= size, too_large.clone());
+        // A program that has died halfway looks like the end of its pipe.
+        ensure!(
+            !has_ended || at == source.len.unwrap_or(size),
+            "the image has ended after {at} bytes; for a larger volume than the image, resize it afterwards"
+        );
+        if at == 0 && data.starts_with(b"QFI\xfb") {
+            tracing::warn!(
+                "that looks like a qcow2 image, and is imported byte for byte; `qemu-img convert` would unpack it"
+            );
+        }
+        frames.extend(if has_ended { vec![Frame::End] } else { frames_of(at, None, &data.into()) });
         let mut part = Vec::new();
         frames.drain(..).for_each(|frame| encoder.encode(&frame, &mut part));
-        Ok(part)
+        Ok(Some(part))
     };
     upload(node, Transfer::ImportVolume { name, creation, force: false }, next)?;
     say(done);

@@ -2,7 +2,6 @@
 
 use super::Volumes;
 use crate::head::Head;
-use crate::image::Content;
 use crate::{Error, Result};
 
 impl Volumes {
@@ -18,12 +17,17 @@ impl Volumes {
             Err(Error::WouldShrink) if may_shrink => {}
             outcome => return outcome.map(drop),
         }
-        let image = self.seize(volume.clone()).await?;
-        let Content::Volume(attachment) = &image.content else { unreachable!("it is attached") };
+        let image = self.seize(volume).await?;
         let shrink = async {
+            let attachment = image.attachment()?;
+            attachment
+                .make_undoable(async |head| {
+                    (head.size == image.size).then_some(()).ok_or(Error::Fenced)
+                })
+                .await?;
             // Beyond its size a volume has only holes, so growing again brings nothing back.
             image.zero(size.min(image.size)..image.size).await?;
-            volume.change(async |head, _| attachment.check(head).map(|()| head.size = size)).await
+            attachment.keep(size, |_, _| ()).await
         };
         let outcome = shrink.await.map(drop);
         image.close().await;

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Volumes;
 use super::names::Link;
+use crate::head::TEMPORARY;
 use crate::stored::{Listing, NAME_LEAD, decode, kind};
 use crate::tree::{Tree, Witness};
 use crate::volume::Volume;
@@ -56,7 +57,9 @@ impl Volumes {
     async fn describe(&self, volume: &Volume) -> Result<Info> {
         let (_, head) = volume.head().await?;
         let pool = self.client.pools().await?.into_iter().find(|(id, _)| *id == head.pool);
-        let snapshots = volume.snapshots().await?.into_iter().map(|(name, it)| SnapshotInfo {
+        let mut snapshots = volume.snapshots().await?;
+        snapshots.retain(|(name, _)| !name.starts_with(TEMPORARY));
+        let snapshots = snapshots.into_iter().map(|(name, it)| SnapshotInfo {
             name,
             id: format!("{:032x}", it.id),
             size_bytes: it.size,

@@ -25,6 +25,12 @@ use crate::{Counts, Error, Image, Result, Tuning};
 /// How many knocks' time a snapshot is given to settle.
 const SETTLING_KNOCKS: u32 = 16;
 
+/// A command that fences a writer waits for it longer than a failover takes.
+const KNOCKS_BEFORE_FENCING: u32 = 3;
+
+/// The hand and the knock of a head whose writer has not answered.
+type Unanswered = Option<(u64, u64)>;
+
 /// It belongs to one core.
 #[derive(Clone)]
 pub struct Volumes {
@@ -64,17 +70,17 @@ impl Volumes {
         self.attach_if(volume, |head| check_writer(head, gone)).await
     }
 
-    /// Fails if the volume has a writer that lives. Gives one that is gone without signing off.
-    pub(crate) async fn absent_writer(&self, volume: &Volume) -> Result<Option<u64>> {
+    /// Fails if the volume has a writer that lives.
+    pub(crate) async fn absent_writer(&self, volume: &Volume) -> Result<Unanswered> {
         let (mut stamp, mut head) = volume.head().await?;
         if head.active_writer().is_some() {
-            let (seen, is_alive) = volume.knock(self.tuning.knock).await?;
+            let (seen, is_alive) = volume.knock(KNOCKS_BEFORE_FENCING * self.tuning.knock).await?;
             if !is_alive {
-                return Ok(seen.writer.map(|writer| writer.id));
+                return Ok(Some((seen.hand, seen.knock)));
             }
             // Its last client may just have left.
             let signed_off = async {
-                while head.writer.is_some() {
+                while head.active_writer().is_some() {
                     volume.head_changed(stamp).await?;
                     (stamp, head) = volume.head().await?;
                 }
@@ -82,8 +88,7 @@ impl Volumes {
             };
             timeout(self.tuning.knock / 8, signed_off).await.unwrap_or(Ok(()))?;
         }
-        check_writer(&head, head.writer.as_ref().filter(|it| it.silent).map(|it| it.id))?;
-        Ok(head.writer.map(|writer| writer.id))
+        check_writer(&head, None).map(|()| None)
     }
 
     /// Sees to it that an engine is at work on the volume, if it has anything to do. The one that
@@ -161,12 +166,10 @@ impl Volumes {
     }
 }
 
-/// Fails if the head has a writer other than the one that is `gone`.
-fn check_writer(head: &Head, gone: Option<u64>) -> Result<()> {
-    match &head.writer {
-        Some(writer) if Some(writer.id) != gone => {
-            head.check_not_importing().and(Err(Error::Attached(writer.node.clone())))
-        }
-        _ => Ok(()),
+/// Fails if the head has a writer, unless that has been silent to this moment.
+fn check_writer(head: &Head, unanswered: Unanswered) -> Result<()> {
+    match head.active_writer().filter(|_| unanswered != Some((head.hand, head.knock))) {
+        Some(writer) => head.check_not_importing().and(Err(Error::Attached(writer.node.clone()))),
+        None => Ok(()),
     }
 }

@@ -6,7 +6,6 @@ use scree_records::{Change, Expect};
 use super::Volumes;
 use super::names::check_name;
 use crate::head::{Head, now_ms};
-use crate::image::Content;
 use crate::stored::{ask_for_sweep, renew_roster};
 use crate::view::View;
 use crate::volume::Volume;
@@ -25,7 +24,6 @@ pub(crate) fn check_depth(view: &View) -> Result<()> {
 
 impl Volume {
     pub(crate) async fn check_new_snapshot(&self, name: &str) -> Result<()> {
-        check_name(name)?;
         let all = self.snapshots().await?;
         if all.iter().any(|(other, _)| other == name) {
             return Err(Error::SnapshotExists);
@@ -35,9 +33,14 @@ impl Volume {
             .ok_or_else(|| Error::invalid("it has 4,096 snapshots: delete some"))
     }
 
-    /// Ends a new snapshot: what the journal takes from now on is not in it.
+    /// Ends a new snapshot: what the journal takes from now on is not in it. The hand goes along, or
+    /// an import that has been undone could write to a generation that is not discarded.
     pub(crate) async fn close_generation(&self, head: &Head) -> Result<()> {
-        if head.held { self.journal().raise(0, head.generation()).await.map(drop) } else { Ok(()) }
+        if head.held {
+            self.journal().raise(head.hand, head.generation()).await.map(drop)
+        } else {
+            Ok(())
+        }
     }
 
     pub(crate) async fn take_snapshot(&self, name: &str) -> Result<()> {
@@ -56,8 +59,8 @@ impl Volume {
             let frozen = self.snapshot(name).await?.ok_or(Error::NoSnapshot)?;
             let others = self.snapshots().await?.into_iter().filter(|(other, _)| other != name);
             head.snapshotted = others.map(|(_, it)| it.generation).max().unwrap_or(0);
-            // Runs that were shared may be worth cleaning now.
-            head.untidy |= head.snapshotted < frozen.snapshot.generation;
+            // It may have clones.
+            head.in_common = head.in_common.max(frozen.snapshot.generation);
             changes.extend([Change::Delete(frozen.name), ask_for_sweep(None)]);
             Ok(())
         };
@@ -68,6 +71,7 @@ impl Volume {
 impl Volumes {
     /// It has every write that was answered before the call, and none that began after it.
     pub async fn snapshot(&self, name: &str, snapshot: &str) -> Result<()> {
+        check_name(snapshot)?;
         self.find(name).await?.take_snapshot(snapshot).await
     }
 
@@ -103,7 +107,7 @@ impl Volumes {
         let volume = self.find(name).await?;
         check_depth(&volume.snapshot(snapshot).await?.ok_or(Error::NoSnapshot)?.view)?;
         let image = self.seize(volume.clone()).await?;
-        let Content::Volume(attachment) = &image.content else { unreachable!("it is attached") };
+        let attachment = image.attachment()?;
         let turn = async |head: &mut Head, changes: &mut Vec<Change>| {
             attachment.check(head)?;
             let frozen = volume.snapshot(snapshot).await?.ok_or(Error::NoSnapshot)?;

@@ -5,12 +5,16 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::time::Duration;
 
 use bytes::Bytes;
-use scree_io::{Task, random, spawn};
+use scree_io::{Task, random, sleep, spawn};
+use scree_records::{Change, Expect};
 
 use super::{Begin, DATA_BYTES_MAX, Frame, Mark, frames_of};
+use crate::head::TEMPORARY;
 use crate::piece::{self, Piece};
+use crate::stored::kind;
 use crate::volume::{Frozen, Volume};
 use crate::{BLOCK, Image, Result, Volumes};
 
@@ -138,6 +142,7 @@ pub struct Export {
     changes: Option<Changes>,
     /// The snapshot that was taken for it.
     temporary: Option<(Volume, String)>,
+    _renewing: Option<Task<()>>,
 }
 
 fn mark(name: &str, frozen: &Frozen) -> Mark {
@@ -149,12 +154,14 @@ impl Volumes {
     pub async fn export(&self, name: &str, from: Option<&str>, to: Option<&str>) -> Result<Export> {
         let volume = self.find(name).await?;
         let (mut export, own_name) = (
-            Export { begin: None, changes: None, temporary: None },
-            format!("export-{:08x}", random() as u32),
+            Export { begin: None, changes: None, temporary: None, _renewing: None },
+            format!("{TEMPORARY}{:016x}", random()),
         );
         if to.is_none() {
             export.temporary = Some((volume.clone(), own_name.clone()));
             volume.take_snapshot(&own_name).await?;
+            export._renewing =
+                Some(Task::spawn(renew(volume.clone(), own_name.clone(), self.tuning.knock)));
         }
         let (head, new) = self.frozen(&volume, to.unwrap_or(&own_name)).await?;
         let old = match from {
@@ -192,11 +199,26 @@ impl Drop for Export {
     }
 }
 
+/// If this fails, the keeper does it.
 async fn remove(temporary: Option<(Volume, String)>) {
-    if let Some((volume, name)) = temporary
-        && let Err(error) = volume.delete_snapshot(&name).await
-        && error.is_passing()
-    {
-        tracing::warn!("snapshot {name}, which was taken for an export, is left: {error}");
+    if let Some((volume, name)) = temporary {
+        _ = volume.delete_snapshot(&name).await;
+    }
+}
+
+/// Gives the snapshot a new stamp now and then, which shows the keeper that it is in use.
+async fn renew(volume: Volume, name: String, interval: Duration) {
+    let (family, name) =
+        (volume.family.making_room(), volume.name(kind::SNAPSHOT, name.as_bytes()));
+    loop {
+        sleep(interval).await;
+        if let Ok(Some((stamp, record))) = family.get(&name).await {
+            _ = family
+                .commit(
+                    vec![(name.clone(), Expect::At(stamp))],
+                    vec![Change::Put(name.clone(), record)],
+                )
+                .await;
+        }
     }
 }

@@ -10,11 +10,9 @@ use scree_records::Change;
 
 use super::export::Changes;
 use super::{Begin, Decoder, Flaw, Frame, Mark};
-use crate::attachment::Attachment;
 use crate::catalogue::check_depth;
+use crate::catalogue::names::check_name;
 use crate::head::Head;
-use crate::image::Content;
-use crate::stored::{ask_for_sweep, renew_roster};
 use crate::{Creation, Image, Result, Volumes};
 
 const WRITING_BYTES_MAX: usize = 16 << 20;
@@ -49,11 +47,6 @@ impl Volumes {
     }
 }
 
-fn attachment(image: &Image) -> &Attachment {
-    let Content::Volume(attachment) = &image.content else { unreachable!("it is attached") };
-    attachment
-}
-
 impl Import {
     /// Takes the next bytes of the diff.
     pub async fn push(&mut self, bytes: &[u8]) -> Result<()> {
@@ -81,9 +74,9 @@ impl Import {
 
     async fn begin(&mut self, begin: Begin) -> Result<()> {
         let (volumes, name) = (&self.volumes, &self.name);
+        begin.to.iter().try_for_each(|to| check_name(&to.name))?;
         let image = match &begin.from {
             None => {
-                begin.to.iter().try_for_each(|to| crate::catalogue::names::check_name(&to.name))?;
                 let volume = volumes.reserve_empty(name, begin.size, &self.creation).await?;
                 volumes.attach_if(volume, |_| Ok(())).await?
             }
@@ -112,20 +105,17 @@ impl Import {
             write.await?;
         }
         let (begin, image) = self.target.as_ref().expect("it has begun");
-        let (attachment, volume) = (attachment(image), attachment(image).volume());
-        let keep = async |head: &mut Head, changes: &mut Vec<Change>| {
-            attachment.check(head)?;
-            changes.extend(head.undo.take().map(|_| ask_for_sweep(None)));
-            head.size = begin.size;
+        let (attachment, volume) = (image.attachment()?, image.attachment()?.volume());
+        let add_snapshot = |head: &mut Head, changes: &mut Vec<Change>| {
             changes.extend(
                 begin
                     .to
                     .iter()
                     .flat_map(|to| volume.add_snapshot(head, &to.name, to.id, to.created_ms)),
             );
-            Ok(())
         };
-        volume.close_generation(&volume.change(keep).await?.1).await?;
+        // No write follows until the next claim, which raises the journal's generation.
+        attachment.keep(begin.size, add_snapshot).await?;
         if begin.from.is_none() {
             self.volumes.publish(&self.name, volume).await?;
         }
@@ -138,7 +128,8 @@ impl Import {
             _ = write.await;
         }
         let Some((begin, image)) = self.target.take() else { return };
-        let (volumes, volume) = (&self.volumes, attachment(&image).volume().clone());
+        let Ok(volume) = image.attachment().map(|it| it.volume().clone()) else { return };
+        let volumes = &self.volumes;
         // Signing off undoes what it has done to a volume that was there.
         image.close().await;
         if begin.from.is_none()
@@ -159,7 +150,7 @@ async fn go_on_from(
     begin: &Begin,
     force: bool,
 ) -> Result<u64> {
-    let (attachment, volume) = (attachment(image), attachment(image).volume());
+    let (attachment, volume) = (image.attachment()?, image.attachment()?.volume());
     let other_base = || Flaw::OtherBase(from.name.escape_debug().to_string());
     let found = volume.snapshots().await?.into_iter().find(|(_, snapshot)| snapshot.id == from.id);
     let (base_name, _) = found.ok_or_else(other_base)?;
@@ -173,7 +164,6 @@ async fn go_on_from(
     };
     let (head, base) = volumes.frozen(volume, &base_name).await?;
     check(&head).await?;
-    attachment.with_engine(async |engine| engine.drain().await).await?;
     let mut changes =
         Changes::new(Some(volumes.image_of(volume.clone(), &head, &base)), image.clone());
     let mut has_changed = false;
@@ -186,25 +176,16 @@ async fn go_on_from(
         return Err(Flaw::Diverged(base_name).into());
     }
     drop(changes);
-    let begin = async |head: &mut Head, changes: &mut Vec<Change>| {
-        attachment.check(head)?;
+    let begin = async |head: &mut Head| {
         check(head).await?;
-        volume
-            .snapshot(&base_name)
-            .await?
-            .filter(|it| it.snapshot == base.snapshot)
-            .ok_or_else(other_base)?;
-        // The journal is empty, and the engine that might tidy ends here.
-        (head.settled, head.hand) = (head.generation(), head.hand + 1);
-        head.undo = Some((head.freeze(), head.size));
+        let is_there =
+            volume.snapshot(&base_name).await?.is_some_and(|it| it.snapshot == base.snapshot);
+        is_there.then_some(()).ok_or_else(other_base)?;
         if has_changed {
             check_depth(&base.view)?;
             head.turn_to(&base.view, head.size);
         }
-        changes.push(renew_roster());
         Ok(())
     };
-    let outcome = volume.change(begin).await;
-    attachment.restart();
-    outcome.map(|_| base.snapshot.size)
+    attachment.make_undoable(begin).await.map(|()| base.snapshot.size)
 }

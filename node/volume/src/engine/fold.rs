@@ -37,6 +37,7 @@ pub(super) struct Job {
     pub version: Version,
     /// As in the head.
     pub shared: u64,
+    /// What other volumes may see of its ancestors' runs, which flattening copies.
     pub inherited: u64,
 }
 
@@ -44,7 +45,9 @@ impl Job {
     pub fn new(engine: &Engine, aim: Aim, focus: Option<Place>) -> Self {
         let head = engine.head();
         let version = Version { generation: engine.working_generation(), ..head.view.top };
-        Self { aim, focus, version, shared: head.shared(), inherited: head.inherited }
+        let inherited =
+            head.view.ancestors.last().map_or(0, |it| it.generation.min(head.in_common));
+        Self { aim, focus, version, shared: head.shared(), inherited }
     }
 }
 
@@ -58,6 +61,10 @@ impl Engine {
         };
         assert_eq!(sealed.generation, job.version.generation);
         if aim == Aim::MakeRoom {
+            if self.sheets.borrow_mut().release_covered_runs() {
+                self.rewrites.update(|count| count + 1);
+                self.drop_spent().await?;
+            }
             let mut zeros = Vec::from_iter(sealed.pieces.into_iter().filter(Piece::is_zero));
             zeros.dedup_by(|next, piece| piece.absorb(next));
             let blocks =
@@ -85,7 +92,16 @@ impl Engine {
             let block = start..start + BLOCK;
             let upper = piece::within(&pieces, block.clone()).collect();
             let map = self.tree.map(upper, block.clone(), usize::MAX).await?;
-            let data = bytes_of(self.volume().client(), &map.pieces, block.clone()).await?.concat();
+            let unreadable = |error: &Error| {
+                let name = &self.head().name;
+                tracing::warn!(
+                    "volume {name} cannot complete its block at byte {start} ({error}): discard that block if this lasts"
+                );
+            };
+            let data = bytes_of(self.volume().client(), &map.pieces, block.clone())
+                .await
+                .inspect_err(unreadable)?
+                .concat();
             Ok::<_, Error>(if is_all_zero(&data) {
                 Piece::zero(block)
             } else {

@@ -69,6 +69,7 @@ pub(crate) struct Engine {
     committing: RwLock<()>,
     rewriting: Semaphore,
     untidy: RefCell<BTreeSet<Place>>,
+    last_tidied: Cell<Place>,
     /// What is left of a flattening that has begun.
     unflattened: RefCell<Option<BTreeSet<Place>>>,
     /// Counts the calls for a fold.
@@ -121,6 +122,7 @@ impl Engine {
             committing: RwLock::new(()),
             rewriting: Semaphore::new(PAGES_AT_ONCE),
             untidy: RefCell::default(),
+            last_tidied: Cell::new(Place { level: 0, index: 0 }),
             unflattened: RefCell::default(),
             asked: Cell::new(0),
             pressed: Cell::new(false),

@@ -1,7 +1,7 @@
 //! The journal as it is in memory.
 
 use std::cell::RefCell;
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -131,6 +131,19 @@ impl Sheets {
             Sealed { generation: first.generation, numbers: first.numbers.clone(), pieces };
         self.all.push_front(first);
         Some(sealed)
+    }
+
+    /// Lets go of the large writes that later entries of the first sheet cover whole, and which no
+    /// replay will therefore read. Says whether there were any.
+    pub fn release_covered_runs(&mut self) -> bool {
+        let (Some(first), mut any) = (self.all.front_mut(), false) else { return false };
+        let used = first.pieces.within(0..u64::MAX).filter_map(|piece| Some(piece.run()?.chunk.id));
+        let used = BTreeSet::from_iter(used);
+        for Bulk { runs, spent } in &mut first.bulk {
+            let covered = runs.extract_if(.., |run| !used.contains(run));
+            spent.borrow_mut().extend(covered.inspect(|_| any = true));
+        }
+        any
     }
 
     pub fn drop_first(&mut self) {

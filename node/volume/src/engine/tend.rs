@@ -59,6 +59,11 @@ impl Engine {
         }
     }
 
+    /// Rises as long as it gets on.
+    pub fn progress(&self) -> u64 {
+        self.rounds.borrow().worked
+    }
+
     /// Returns once the journal is empty.
     pub async fn drain(&self) -> Result<()> {
         while self.sheets.borrow().first_generation().is_some() {
@@ -133,9 +138,7 @@ impl Engine {
             return Ok(true);
         } else if first.is_some_and(is_due) {
             return match self.fold(Aim::Fold).await {
-                Err(error) if error.is_full() => {
-                    self.make_room().await?.then_some(true).ok_or(error)
-                }
+                Err(error) if error.is_full() => self.make_room().await.and(Err(error)),
                 outcome => outcome.map(|_| true),
             };
         } else if self.head().flattening {
@@ -158,7 +161,7 @@ impl Engine {
         Ok(self.rewrites.get() != before)
     }
 
-    async fn drop_spent(&self) -> Result<()> {
+    pub(super) async fn drop_spent(&self) -> Result<()> {
         let spent = self.spent.take();
         for (at, runs) in spent.chunks(DELETED_AT_ONCE).enumerate() {
             let names = runs.iter().map(|run| self.volume().name(kind::BULK, &run.to_be_bytes()));
@@ -181,7 +184,7 @@ impl Engine {
     /// deleted is not waited for: its entries join the present one's, whose trims then apply to them.
     async fn settle(&self) -> Result<()> {
         let working = self.working_generation();
-        let settled = |head: &crate::head::Head| match head.shared() < working {
+        let settled = |head: &crate::head::Head| match head.snapshotted < working {
             true => head.generation() - 1,
             false => head.settled.max(working - 1),
         };
@@ -201,7 +204,11 @@ impl Engine {
                 })
                 .await?;
         }
-        let Some(place) = self.untidy.borrow_mut().pop_last() else { return Ok(false) };
+        // In turn, so that one which fails holds up no other.
+        let next = self.untidy.borrow().range(..self.last_tidied.get()).next_back().copied();
+        let Some(place) = next.or(self.untidy.borrow().last().copied()) else { return Ok(false) };
+        self.untidy.borrow_mut().remove(&place);
+        self.last_tidied.set(place);
         let tidied = self.pass_down(&Job::new(self, aim, Some(place)), Vec::new()).await;
         tidied.inspect_err(|_| _ = self.untidy.borrow_mut().insert(place)).map(|()| true)
     }
@@ -216,9 +223,10 @@ impl Engine {
         let next = self.unflattened.borrow().iter().flatten().next_back().copied();
         let Some(place) = next else {
             self.unflattened.take();
+            self.tree.forget_ancestors();
             return self
                 .change_head(|head, changes| {
-                    (head.flattening, head.inherited, head.origin) = (false, 0, None);
+                    (head.flattening, head.origin) = (false, None);
                     head.view.ancestors.clear();
                     changes.push(ask_for_sweep(None));
                 })

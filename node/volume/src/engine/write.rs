@@ -3,11 +3,11 @@
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
-use scree_io::now;
-use scree_records::Error::Full;
+use scree_io::{now, timeout};
 use scree_records::{Change, Record};
 use tokio::sync::oneshot;
 
@@ -25,9 +25,14 @@ const ENTRY_PIECES_MAX: usize = 1024;
 const BACKLOG_FACTOR: u64 = 3;
 /// In a full pool, trims must go on until they have made room for all the writes before them.
 const TRIM_BACKLOG_FACTOR: u64 = 16;
-/// Once a core's journals hold this much, each takes only its least.
+/// Once a core's journals hold this much, each takes a sixteenth of that.
 const CORE_BYTES_MAX: u64 = 256 << 20;
-const ATTEMPTS_WHEN_FULL: usize = 3;
+/// A group this large is worth a flush by itself.
+const GATHERED_MAX: usize = 64;
+const GATHERED_BYTES_MAX: u64 = 256 << 10;
+/// With no write for this long, none is on its way.
+const GATHER_GAP: Duration = Duration::from_micros(200);
+const RETRIES_WHEN_FULL: usize = 2;
 
 pub(super) struct Waiting {
     pieces: Vec<Piece>,
@@ -53,7 +58,11 @@ impl Engine {
     pub async fn write(&self, offset: u64, data: &Bytes) -> Result<()> {
         let whole = Piece::memory(offset, data.clone());
         let blocks = offset.next_multiple_of(BLOCK)..whole.end / BLOCK * BLOCK;
-        self.with_room(BACKLOG_FACTOR, async || {
+        let weight_max = || {
+            let is_crowded = self.volumes.counts().journal_bytes.load(Relaxed) > CORE_BYTES_MAX;
+            BACKLOG_FACTOR * self.tuning.fold_bytes / if is_crowded { 16 } else { 1 }
+        };
+        self.with_room(weight_max, async || {
             if blocks.end.saturating_sub(blocks.start) < self.tuning.bulk_bytes_min {
                 return self.append(vec![whole.clone()], None).await;
             }
@@ -67,29 +76,36 @@ impl Engine {
 
     /// It is taken when writes no longer are, since it is what makes room for them.
     pub async fn zero(&self, range: Range<u64>) -> Result<()> {
-        self.with_room(TRIM_BACKLOG_FACTOR, async || {
-            self.append(vec![Piece::zero(range.clone())], None).await
-        })
+        self.with_room(
+            || TRIM_BACKLOG_FACTOR * self.tuning.fold_bytes,
+            async || self.append(vec![Piece::zero(range.clone())], None).await,
+        )
         .await
     }
 
     /// Waits while the journal is too long, and tries again if upkeep makes room in the pool.
-    async fn with_room(&self, factor: u64, attempt: impl AsyncFn() -> Result<()>) -> Result<()> {
-        let is_backlogged = || {
-            let (weight, fold_bytes) = (self.sheets.borrow().weight(), self.tuning.fold_bytes);
-            let is_crowded = self.volumes.counts().journal_bytes.load(Relaxed) > CORE_BYTES_MAX;
-            weight >= factor * if is_crowded { fold_bytes / 16 } else { fold_bytes }
-        };
-        for _ in 0..ATTEMPTS_WHEN_FULL {
-            while is_backlogged() {
-                Box::pin(self.press(false)).await?;
-            }
-            match attempt().await {
-                Err(error) if error.is_full() && Box::pin(self.press(true)).await? => {}
+    async fn with_room(
+        &self,
+        weight_max: impl Fn() -> u64,
+        attempt: impl AsyncFn() -> Result<()>,
+    ) -> Result<()> {
+        let mut refusals = 0;
+        loop {
+            let is_backlogged = self.sheets.borrow().weight() >= weight_max();
+            let outcome = match is_backlogged {
+                true => Box::pin(self.press(false)).await.map(drop),
+                false => attempt().await,
+            };
+            match outcome {
+                Ok(()) if is_backlogged => continue,
+                Err(ref error) if error.is_full() && refusals < RETRIES_WHEN_FULL => refusals += 1,
                 outcome => return outcome,
             }
+            // A fold that fails has made what room it could, which the next one may use.
+            if !is_backlogged && Box::pin(self.press(true)).await == Ok(false) {
+                return outcome;
+            }
         }
-        Err(Full.into())
     }
 
     /// Stores whole blocks as runs, each within one leaf, under records that keep them alive.
@@ -135,6 +151,7 @@ impl Engine {
     }
 
     pub(super) async fn append_all(&self) -> Error {
+        let (mut expected, mut took) = (0, Duration::ZERO);
         loop {
             if let Some(why) = self.ended.get() {
                 return why.clone();
@@ -142,14 +159,34 @@ impl Engine {
                 self.queued.notified().await;
                 continue;
             }
-            let mut group = self.next_group();
+            self.gather(expected, took).await;
+            let (mut group, began) = (self.next_group(), now());
+            if group.is_empty() {
+                continue;
+            }
             let outcome = self.append_group(&mut group).await;
+            (expected, took) = (group.len() + self.waiting.borrow().len(), now() - began);
             if let Some(error) = outcome.as_ref().err().filter(|error| !error.is_full()) {
                 self.end(error.clone());
                 continue;
             }
             group.into_iter().for_each(|waiting| drop(waiting.done.send(outcome.clone())));
         }
+    }
+
+    /// A client that keeps many writes in flight sends the next as each is answered. Without a wait
+    /// for those, its writes would form two groups, of which each waits for the other's flush.
+    async fn gather(&self, expected: usize, last_append_took: Duration) {
+        let (began, has_enough) = (now(), || {
+            let waiting = self.waiting.borrow();
+            4 * waiting.len() >= 3 * expected
+                || waiting.len() >= GATHERED_MAX
+                || waiting.iter().map(Waiting::inline_bytes).sum::<u64>() >= GATHERED_BYTES_MAX
+        });
+        while !has_enough()
+            && now() - began < last_append_took
+            && timeout(GATHER_GAP, self.queued.notified()).await.is_ok()
+        {}
     }
 
     fn next_group(&self) -> Vec<Waiting> {

@@ -12,7 +12,7 @@ use scree_io::{Stream, now, timeout};
 use scree_net::Socket;
 
 use super::Server;
-use super::input::Input;
+use super::input::{Input, STALL_MAX, within};
 use super::request::PAYLOAD_BYTES_MAX;
 use crate::exports::{Handle, split};
 use crate::{BLOCK, Error};
@@ -73,6 +73,7 @@ pub(super) struct Session {
     pub socket: Socket,
     pub handle: Rc<Handle>,
     pub terms: Terms,
+    pub is_trusted: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -107,6 +108,7 @@ struct Haggling<'s> {
     structured: bool,
     /// The export for which block status has been chosen.
     block_status: Option<Bytes>,
+    has_listed: bool,
     option: u32,
     out: Vec<u8>,
 }
@@ -126,15 +128,12 @@ pub(super) async fn negotiate(
         is_encrypted: false,
         structured: false,
         block_status: None,
+        has_listed: false,
         option: 0,
         out,
     };
     let patience = |is_trusted| {
-        if is_trusted {
-            super::input::STALL_MAX
-        } else {
-            STRANGER_PATIENCE.saturating_sub(now() - began)
-        }
+        if is_trusted { STALL_MAX } else { STRANGER_PATIENCE.saturating_sub(now() - began) }
     };
     let flags = within(patience(is_local), async {
         socket
@@ -171,7 +170,7 @@ pub(super) async fn negotiate(
             }),
         };
         within(
-            patience(state.is_trusted),
+            patience(state.is_trusted || matches!(next, Next::Transmission(_))),
             socket.send(vec![std::mem::take(&mut state.out).into()]),
         )
         .await?;
@@ -182,7 +181,7 @@ pub(super) async fn negotiate(
                     structured: state.structured,
                     block_status: state.block_status.is_some(),
                 };
-                return Ok(Some(Session { socket, handle, terms }));
+                return Ok(Some(Session { socket, handle, terms, is_trusted: state.is_trusted }));
             }
             (Next::Option, _) if !*server.stopping.borrow() => {}
             _ => {
@@ -191,11 +190,6 @@ pub(super) async fn negotiate(
             }
         }
     }
-}
-
-async fn within<T>(limit: Duration, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
-    let late = || Err(ErrorKind::TimedOut.into());
-    if limit.is_zero() { late() } else { timeout(limit, work).await.unwrap_or_else(|_| late()) }
 }
 
 /// Its data is `None` if there was too much.
@@ -266,6 +260,9 @@ impl Haggling<'_> {
 
     /// Snapshots are left out, since there may be thousands.
     async fn list(&mut self) -> Result<Next, Refusal> {
+        if std::mem::replace(&mut self.has_listed, true) && !self.is_trusted {
+            return Err((reply::POLICY, "the exports have been listed already".into()));
+        }
         let mut volumes = self.server.core.volumes.list().await.map_err(unavailable)?;
         volumes.retain(|volume| volume.open || self.is_trusted);
         for name in volumes.into_iter().map(|volume| volume.name) {
@@ -279,7 +276,9 @@ impl Haggling<'_> {
         let export = std::str::from_utf8(export).unwrap_or_default();
         let (name, snapshot) = split(export);
         let info = self.server.core.volumes.info(name).await;
-        if !self.is_trusted && !info.as_ref().is_ok_and(|info| info.open) {
+        if let Some(error) = info.as_ref().err().filter(|error| error.is_passing()) {
+            return Err(unavailable(error.clone()));
+        } else if !self.is_trusted && !info.as_ref().is_ok_and(|info| info.open) {
             let may_begin_tls = self.server.tls.is_some() && !self.is_encrypted;
             let why = "beyond loopback, only an open volume is served without TLS and a client's certificate";
             return Err((
@@ -296,6 +295,10 @@ impl Haggling<'_> {
     async fn open(&mut self, export: &Bytes) -> Result<Rc<Handle>, Refusal> {
         let handle =
             self.server.core.open(self.look_up(export).await?.0).await.map_err(unavailable)?;
+        // The name may have passed to another volume meanwhile.
+        if !self.is_trusted {
+            self.look_up(export).await?;
+        }
         self.block_status.take_if(|chosen| chosen != export);
         Ok(handle)
     }

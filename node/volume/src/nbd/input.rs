@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
-use scree_io::{Buf, timeout};
+use scree_io::{Buf, now, timeout};
 use scree_net::Socket;
 
 /// A client may be idle for good, but not in the middle of a message.
@@ -23,6 +23,11 @@ async fn receive(socket: &Socket, buf: Buf, range: Range<usize>) -> Result<(Buf,
         .filter(|count| *count > 0)
         .map(|count| (buf, count))
         .ok_or(ErrorKind::UnexpectedEof.into())
+}
+
+pub(super) async fn within<T>(limit: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
+    let late = || Err(ErrorKind::TimedOut.into());
+    if limit.is_zero() { late() } else { timeout(limit, work).await.unwrap_or_else(|_| late()) }
 }
 
 impl Input {
@@ -61,21 +66,21 @@ impl Input {
     }
 
     pub async fn bytes(&mut self, socket: &Socket, len: usize) -> Result<Bytes> {
-        let read = async {
-            if len <= self.ahead_bytes {
-                let mut bytes = vec![0; len];
-                return self.fill(socket, &mut bytes).await.map(|()| bytes.into());
-            }
-            let mut buf = Buf::new(len);
-            let mut filled = self.copy_to(&mut buf);
-            while filled < len {
-                let count;
-                (buf, count) = receive(socket, buf, filled..len).await?;
-                filled += count;
-            }
-            Ok(buf.freeze())
-        };
-        timeout(STALL_MAX, read).await.unwrap_or(Err(ErrorKind::TimedOut.into()))
+        if len <= self.ahead_bytes {
+            let mut bytes = vec![0; len];
+            return within(STALL_MAX, self.fill(socket, &mut bytes)).await.map(|()| bytes.into());
+        }
+        let mut buf = Buf::new(len);
+        let (mut filled, began) = (self.copy_to(&mut buf), now());
+        while filled < len {
+            // It is given as long again for each MiB that it has sent.
+            let count;
+            let patience = (STALL_MAX * (1 + (filled >> 20) as u32)).saturating_sub(now() - began);
+            (buf, count) =
+                within(patience.min(STALL_MAX), receive(socket, buf, filled..len)).await?;
+            filled += count;
+        }
+        Ok(buf.freeze())
     }
 
     pub async fn skip(&mut self, socket: &Socket, len: usize) -> Result<()> {

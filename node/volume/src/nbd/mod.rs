@@ -3,8 +3,10 @@
 mod handshake;
 mod input;
 mod request;
+mod strangers;
 mod transmission;
 
+use std::io::ErrorKind;
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -22,9 +24,7 @@ use crate::exports::Core;
 
 /// These are for one core.
 const CONNECTIONS_MAX: usize = 4096;
-/// Of the clients that have yet to choose an export, and may be anyone.
-const HANDSHAKES_MAX: usize = 256;
-const LARGE_REQUESTS_BYTES_MAX: usize = 256 << 20;
+const REQUESTS_BYTES_MAX: usize = 256 << 20;
 
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 const DRAIN_MAX: Duration = Duration::from_secs(5);
@@ -35,7 +35,7 @@ pub struct Server {
     core: Rc<Core>,
     /// It asks for a client's certificate, and accepts a client without one.
     tls: Option<Arc<ServerConfig>>,
-    handshakes: Semaphore,
+    strangers: strangers::Strangers,
     memory: Arc<Semaphore>,
     stopping: watch::Sender<bool>,
     _receiving: Task<std::convert::Infallible>,
@@ -54,8 +54,8 @@ impl Server {
             _receiving: Task::spawn(core.clone().receive()),
             core,
             tls,
-            handshakes: Semaphore::new(HANDSHAKES_MAX),
-            memory: Arc::new(Semaphore::new(LARGE_REQUESTS_BYTES_MAX)),
+            strangers: Default::default(),
+            memory: Arc::new(Semaphore::new(REQUESTS_BYTES_MAX)),
             stopping: watch::Sender::new(false),
         })
     }
@@ -99,17 +99,12 @@ impl Server {
     }
 
     async fn converse(self: &Rc<Self>, stream: Stream) -> std::io::Result<()> {
-        let is_local = stream.peer().is_some_and(|peer| peer.to_canonical().is_loopback());
-        // Strangers cannot keep this machine's own clients out.
-        let turn = (!is_local)
-            .then(|| self.handshakes.try_acquire())
-            .transpose()
-            .map_err(std::io::Error::other)?;
-        let session = Box::pin(handshake::negotiate(self, stream, is_local)).await?;
+        let peer = stream.peer().ok_or(ErrorKind::NotConnected)?.to_canonical();
+        let turn = (!peer.is_loopback()).then(|| self.strangers.admit(Some(peer))).transpose()?;
+        let session = Box::pin(handshake::negotiate(self, stream, peer.is_loopback())).await?;
         drop(turn);
-        match session {
-            Some(session) => transmission::run(self, session).await,
-            None => Ok(()),
-        }
+        let Some(session) = session else { return Ok(()) };
+        let _seat = (!session.is_trusted).then(|| self.strangers.admit(None)).transpose()?;
+        transmission::run(self, session).await
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! Every write is durable before it is answered, so a flush has nothing to do, and FUA adds nothing.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io::{ErrorKind, Result};
 use std::pin::pin;
 use std::rc::Rc;
@@ -26,12 +26,22 @@ const READ_AHEAD_BYTES: usize = 128 << 10;
 /// What one connection's requests hold together. Each counts as the next at least.
 const BYTES_MAX: u32 = 64 << 20;
 const REQUEST_BYTES_MIN: u32 = 128 << 10;
+/// Beyond this, its payloads count against the core's memory.
+const OWN_BYTES: usize = 512 << 10;
+/// A client has to take about this much before it counts as stalled.
+const SENT_BYTES_MAX: usize = 1 << 20;
 /// A smaller part is cheaper to copy than to send from where it is.
 const COPIED_BYTES_MAX: usize = 16 << 10;
 /// How many extents a request for block status looks at, if it wants one stretch or more.
 const EFFORTS: [usize; 2] = [256, 16_384];
 
-type Permits = (OwnedSemaphorePermit, Option<OwnedSemaphorePermit>);
+/// What a request holds until it has been answered.
+struct Permits {
+    _room: OwnedSemaphorePermit,
+    _memory: OwnedSemaphorePermit,
+    /// The memory is the core's, and not the connection's own.
+    is_shared: bool,
+}
 
 enum Answer {
     Done,
@@ -54,12 +64,23 @@ struct Connection {
     terms: Terms,
     outbox: RefCell<Outbox>,
     posted: Notify,
+    has_complained: Cell<bool>,
 }
 
-pub(super) async fn run(server: &Server, Session { socket, handle, terms }: Session) -> Result<()> {
+pub(super) async fn run(
+    server: &Server,
+    Session { socket, handle, terms, .. }: Session,
+) -> Result<()> {
     let (volumes, outbox, posted) =
         (server.core.volumes.clone(), RefCell::default(), Notify::new());
-    let connection = Rc::new(Connection { volumes, handle, terms, outbox, posted });
+    let connection = Rc::new(Connection {
+        volumes,
+        handle,
+        terms,
+        outbox,
+        posted,
+        has_complained: Cell::new(false),
+    });
     let room = Arc::new(Semaphore::new(BYTES_MAX as usize));
     let requests = async {
         let taken = match select(
@@ -87,7 +108,7 @@ impl Connection {
         socket: &Socket,
         room: &Arc<Semaphore>,
     ) -> Result<()> {
-        let mut input = Input::new(READ_AHEAD_BYTES);
+        let (mut input, own) = (Input::new(READ_AHEAD_BYTES), Arc::new(Semaphore::new(OWN_BYTES)));
         loop {
             let request =
                 Request::parse(input.array(socket).await?).ok_or(ErrorKind::InvalidData)?;
@@ -98,13 +119,19 @@ impl Connection {
             let checked = request.check(self.terms, self.handle.size, self.handle.is_read_only());
             let has_payload =
                 checked.is_ok() && matches!(operation, Operation::Read | Operation::Write);
-            let bytes =
-                if has_payload { request.len.max(REQUEST_BYTES_MIN) } else { REQUEST_BYTES_MIN };
-            let own = room.clone().acquire_many_owned(bytes).await.expect("it is never closed");
-            let shared = match bytes > REQUEST_BYTES_MIN {
-                true => server.memory.clone().acquire_many_owned(bytes).await.ok(),
-                false => None,
+            let bytes = if has_payload { request.len } else { 0 };
+            let (room, closed) = (
+                room.clone().acquire_many_owned(bytes.max(REQUEST_BYTES_MIN)),
+                "it is never closed",
+            );
+            let _room = room.await.expect(closed);
+            let (_memory, is_shared) = match own.clone().try_acquire_many_owned(bytes) {
+                Ok(own) => (own, false),
+                Err(_) => {
+                    (server.memory.clone().acquire_many_owned(bytes).await.expect(closed), true)
+                }
             };
+            let permits = Permits { _room, _memory, is_shared };
             let payload = match operation {
                 Operation::Write if has_payload => input.bytes(socket, len).await?,
                 Operation::Write => input.skip(socket, len).await.map(|()| Bytes::new())?,
@@ -118,7 +145,7 @@ impl Connection {
                 };
                 connection.volumes.counts().requests[operation as usize]
                     .record(now() - began, outcome.is_err());
-                connection.post(request, outcome, (own, shared));
+                connection.post(request, outcome, permits);
             });
         }
     }
@@ -142,7 +169,12 @@ impl Connection {
             }
             Operation::Flush | Operation::Other => Ok(Answer::Done),
         };
-        let answer = self.handle.with_image(work).await?;
+        let answer = self.handle.with_image(work).await.inspect_err(|error| {
+            // A client without structured replies gets only a number.
+            if !self.has_complained.replace(true) {
+                tracing::warn!("a request to volume {} has failed: {error}", self.handle.export);
+            }
+        })?;
         let (counts, traffic) = (self.volumes.counts(), &self.handle.traffic);
         let counters = match request.operation() {
             Operation::Read => &[&counts.read_bytes, &traffic.read_bytes][..],
@@ -165,6 +197,9 @@ impl Connection {
             Ok(Answer::Done) => request.put_success(tail, self.terms),
             Ok(Answer::Stretches(stretches)) => request.put_stretches(tail, &stretches),
             Ok(Answer::Data(data)) => {
+                if tail.is_empty() && request.len as usize <= COPIED_BYTES_MAX {
+                    tail.reserve(4 * COPIED_BYTES_MAX);
+                }
                 request.put_success(tail, self.terms);
                 for part in data {
                     match part.len() <= COPIED_BYTES_MAX {
@@ -183,13 +218,29 @@ impl Connection {
             self.posted.notified().await;
             let Outbox { mut parts, tail, permits } = self.outbox.take();
             parts.push(tail.into());
-            let sending = socket.send(parts);
-            // Only a client that holds the core's memory is hung up on for not reading.
-            match permits.iter().any(|(_, shared)| shared.is_some()) {
-                true => {
-                    timeout(STALL_MAX, sending).await.unwrap_or(Err(ErrorKind::TimedOut.into()))?
+            while !parts.is_empty() {
+                let mut bytes = 0;
+                let fit = parts.iter().take_while(|part| {
+                    bytes += part.len();
+                    bytes - part.len() < SENT_BYTES_MAX
+                });
+                let rest = parts.split_off(fit.count());
+                let mut sending = pin!(socket.send(std::mem::replace(&mut parts, rest)));
+                loop {
+                    match timeout(STALL_MAX, &mut sending).await {
+                        Ok(sent) => break sent?,
+                        // Only a client that holds the core's memory is hung up on for not reading.
+                        Err(_)
+                            if permits
+                                .iter()
+                                .chain(&self.outbox.borrow().permits)
+                                .any(|it| it.is_shared) =>
+                        {
+                            return Err(ErrorKind::TimedOut.into());
+                        }
+                        Err(_) => {}
+                    }
                 }
-                false => sending.await?,
             }
         }
     }

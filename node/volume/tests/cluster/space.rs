@@ -98,6 +98,13 @@ fn a_full_pool_refuses_writes_takes_trims_and_goes_on() {
             }
             assert!(end > 4 << 20, "it took only {end} bytes");
             assert!(write(&image, &mut model, end, 64 * BLOCK).await.unwrap_err().is_full());
+            // A fold that sets a page's bit, which making room clears, is no progress to wait for.
+            image.zero(15 << 20..(15 << 20) + BLOCK).await.unwrap();
+            for at in (0..20).map(|it| (14 << 20) + it * BLOCK) {
+                assert!(
+                    write(&image, &mut model, at, BLOCK).await.err().is_none_or(|it| it.is_full())
+                );
+            }
             image.close().await;
             image = volumes.attach("a").await.unwrap();
             // No run is left without data, so each has to be cleaned.
@@ -162,5 +169,45 @@ fn commands_refuse_what_would_lose_data() {
         volumes.delete_snapshot("a", "one").await.unwrap();
         volumes.snapshot("a", "one").await.unwrap();
         assert_eq!(read_all(&late).await, Err(Error::NoSnapshot));
+    });
+}
+
+#[test]
+fn a_flattened_clone_does_not_fall_back_on_an_older_page_of_its_origin() {
+    scenario(larger, async |_, volumes| {
+        let (origin, mut model) = filled(&volumes, "a", 128 * BLOCK).await;
+        volumes.snapshot("a", "full").await.unwrap();
+        origin.zero(0..64 * BLOCK).await.unwrap();
+        model[..64 * BLOCK as usize].fill(0);
+        volumes.snapshot("a", "trimmed").await.unwrap();
+        origin.write(0, content(1, 8 * BLOCK as usize).into()).await.unwrap();
+        volumes.clone_snapshot("a", "trimmed", "b", false).await.unwrap();
+        let clone = volumes.attach("b").await.unwrap();
+        volumes.flatten("b").await.unwrap();
+        volumes.delete_snapshot("a", "trimmed").await.unwrap();
+        sleep(REST).await;
+        write(&clone, &mut model, 0, 8 * BLOCK).await.unwrap();
+        sleep(REST).await;
+        assert!(read_all(&clone).await.unwrap() == model);
+    });
+}
+
+#[test]
+fn what_a_clone_still_uses_is_not_copied_until_the_clone_is_gone() {
+    scenario(larger, async |site, volumes| {
+        let (origin, _) = filled(&volumes, "a", 256 * BLOCK).await;
+        volumes.snapshot("a", "s").await.unwrap();
+        volumes.clone_snapshot("a", "s", "b", false).await.unwrap();
+        volumes.delete_snapshot("a", "s").await.unwrap();
+        sleep(REST).await;
+        let once = site.chunk_bytes();
+        for at in (0..256).step_by(2) {
+            origin.zero(at * BLOCK..(at + 1) * BLOCK).await.unwrap();
+        }
+        sleep(REST).await;
+        assert_eq!(site.chunk_bytes(), once);
+        volumes.delete("b").await.unwrap();
+        sleep(REST).await;
+        assert!(site.chunk_bytes() < once * 2 / 3, "{} of {once}", site.chunk_bytes());
     });
 }

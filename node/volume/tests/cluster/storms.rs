@@ -304,13 +304,13 @@ impl Storm {
     async fn resize(&mut self, name: &str) -> Verdict {
         let (old, size, owned) = (self.bytes_of(name).await?, any_size(), name.to_owned());
         self.detach(name).await;
-        let (mut new, mut cut) = (old.clone(), old.clone());
+        let mut new = old.clone();
         new.resize(size as usize, 0);
-        cut[old.len().min(size as usize)..].fill(0);
+
         let is_done =
             self.command(async move |volumes| volumes.resize(&owned, size, true).await).await?;
         self.volume(name).contents =
-            Contents::one_of(if is_done { vec![new] } else { vec![old, cut, new] });
+            Contents::one_of(if is_done { vec![new] } else { vec![old, new] });
         Ok(())
     }
 
@@ -424,6 +424,10 @@ impl Storm {
                 pause(1_000_000).await;
                 Ok(())
             }
+            (14, _) => self
+                .command(async move |volumes| export(&volumes, &owned, None, None).await.map(drop))
+                .await
+                .map(drop),
             _ => self.burst(&name).await,
         }
     }
@@ -441,7 +445,7 @@ impl Storm {
         self.site.fleet.wait_until_healthy().await;
         let survivor = pick(names.iter()).filter(|_| one_in(2));
         for name in names.iter().filter(|name| Some(*name) != survivor) {
-let name = name.clone();
+            let name = name.clone();
             self.insist(async move |volumes| volumes.delete(&name).await).await?;
         }
         let Some(name) = survivor else { return self.site.wait_until_empty_but_for(0).await };
