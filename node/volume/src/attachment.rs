@@ -85,9 +85,10 @@ impl Attachment {
         self.0.engine.borrow().is_ok()
     }
 
-    /// For a caller that has taken the hand from the engine.
-    pub fn restart(&self) {
+    /// For a caller that has taken the hand from the engine. It returns once the next one runs.
+    pub async fn restart(&self) -> Result<()> {
         self.0.engine.borrow().iter().for_each(|engine| engine.end(Error::Displaced));
+        self.with_engine(async |_| Ok(())).await
     }
 
     /// From now on the volume goes back to what it is, unless [`Self::keep`] follows. `edit` goes with
@@ -103,8 +104,7 @@ impl Attachment {
             edit(head).await
         };
         let outcome = self.volume().change(begin).await;
-        self.restart();
-        outcome.map(drop)
+        self.restart().await.and(outcome.map(drop))
     }
 
     /// Makes all that has been written final, with this size and what `edit` adds.

@@ -60,6 +60,10 @@ impl Shape {
         1 << (child.index & ((1 << self.fan_bits) - 1))
     }
 
+    pub(crate) fn parent(self, child: Place) -> Place {
+        Place { level: child.level + 1, index: child.index >> self.fan_bits }
+    }
+
     /// The children that cover `range`, which is not empty, each with its part of it.
     pub(crate) fn children(
         self,

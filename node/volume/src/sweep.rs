@@ -32,8 +32,7 @@ struct Sweep<'f> {
 pub(crate) async fn sweep(family: &Shelf) -> Result<()> {
     let family = &family.making_room();
     let markers = family.list(kind::SWEEP, "").all().await?;
-    let roster =
-        (ROSTER, family.get(&ROSTER).await?.map_or(Expect::Absent, |(stamp, _)| Expect::At(stamp)));
+    let roster = (ROSTER, roster(family).await?);
     let mut sweep = Sweep {
         family,
         roster,
@@ -51,7 +50,7 @@ pub(crate) async fn sweep(family: &Shelf) -> Result<()> {
         }
         sweep.commit().await?;
         if marker.suffix.is_empty() {
-            note_sharing(family, &sweep.views).await?;
+            note_sharing(family, &sweep.roster.1, &sweep.views).await?;
         }
         let name = Name::new(kind::SWEEP, marker.suffix);
         let mut changes = vec![Change::Delete(name.clone())];
@@ -60,6 +59,10 @@ pub(crate) async fn sweep(family: &Shelf) -> Result<()> {
         family.commit(vec![(name, Expect::At(marker.stamp))], changes).await?;
     }
     Ok(())
+}
+
+async fn roster(family: &Shelf) -> Result<Expect> {
+    Ok(family.get(&ROSTER).await?.map_or(Expect::Absent, |(stamp, _)| Expect::At(stamp)))
 }
 
 /// Each with the id of its volume.
@@ -86,7 +89,7 @@ async fn views(family: &Shelf) -> Result<Vec<(u64, View)>> {
 }
 
 /// Tells each volume how much it still has in common with others, so that it may clean the rest.
-async fn note_sharing(family: &Shelf, views: &[(u64, View)]) -> Result<()> {
+async fn note_sharing(family: &Shelf, roster_seen: &Expect, views: &[(u64, View)]) -> Result<()> {
     // By branch: how far each volume sees it.
     let mut reaches = BTreeMap::<u64, BTreeSet<(u64, u64)>>::new();
     for (owner, view) in views {
@@ -100,6 +103,9 @@ async fn note_sharing(family: &Shelf, views: &[(u64, View)]) -> Result<()> {
             Some(other.0.min(tip.generation))
         };
         let note = async |head: &mut Head, _: &mut _| {
+            if roster(family).await? != *roster_seen {
+                return Err(Error::Displaced);
+            }
             let in_common = head.view.tips().filter_map(in_common).max().unwrap_or(0);
             head.untidy |= std::mem::replace(&mut head.in_common, in_common) > in_common;
             Ok(())

@@ -101,11 +101,14 @@ impl Tree {
     async fn load(&self, place: Place) -> Result<Rc<Page>> {
         let family = &self.volume.family;
         let page = loop {
+            let view = self.view.borrow().clone();
             let lines = family.list(kind::PAGE, page_lead(place)).all().await?;
+            if view != *self.view.borrow() {
+                continue;
+            }
             let versions = lines.iter().map(|line| Ok(read_page_name(&line.suffix)?.1));
             let versions = versions.collect::<Result<Vec<_>>>()?;
-            let chosen = self.view.borrow().choose(versions.into_iter());
-            let Some(version) = chosen else {
+            let Some(version) = view.choose(versions.into_iter()) else {
                 break Page::default();
             };
             if let Some((_, record)) = family.get(&page_name(place, version)).await? {

@@ -7,7 +7,7 @@ use crate::{Error, Result};
 impl Volumes {
     /// A client that is connected keeps the size that it has been told.
     pub async fn resize(&self, name: &str, size: u64, may_shrink: bool) -> Result<()> {
-        let volume = self.find(name).await?;
+        let volume = self.find_to_alter(name).await?;
         let grow = async |head: &mut Head, _: &mut _| {
             self.check_size(head.shape, size)?;
             head.check_not_importing()?;
@@ -45,7 +45,7 @@ impl Volumes {
 
     /// Begins to copy what the volume shares with its origin. It goes on by itself, attached or not.
     pub async fn flatten(&self, name: &str) -> Result<()> {
-        let volume = self.find(name).await?;
+        let volume = self.find_to_alter(name).await?;
         let begin = async |head: &mut Head, _: &mut _| {
             head.flattening |= !head.view.ancestors.is_empty();
             head.check_not_importing()

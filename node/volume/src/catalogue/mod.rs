@@ -73,21 +73,29 @@ impl Volumes {
     /// Fails if the volume has a writer that lives.
     pub(crate) async fn absent_writer(&self, volume: &Volume) -> Result<Unanswered> {
         let (mut stamp, mut head) = volume.head().await?;
-        if head.active_writer().is_some() {
-            let (seen, is_alive) = volume.knock(KNOCKS_BEFORE_FENCING * self.tuning.knock).await?;
-            if !is_alive {
-                return Ok(Some((seen.hand, seen.knock)));
-            }
-            // Its last client may just have left.
-            let signed_off = async {
-                while head.active_writer().is_some() {
-                    volume.head_changed(stamp).await?;
-                    (stamp, head) = volume.head().await?;
-                }
-                Ok::<_, Error>(())
-            };
-            timeout(self.tuning.knock / 8, signed_off).await.unwrap_or(Ok(()))?;
+        let was_active = head.active_writer().is_some();
+        if was_active
+            && let (seen, false) = volume.knock(KNOCKS_BEFORE_FENCING * self.tuning.knock).await?
+        {
+            return Ok(Some((seen.hand, seen.knock)));
         }
+        (stamp, head) = if was_active { volume.head().await? } else { (stamp, head) };
+        // One that is active may just have lost its last client. One that a keeper has found silent
+        // has missed only one knock.
+        let is_active = head.active_writer().is_some();
+        let patience = if is_active {
+            self.tuning.knock / 8
+        } else {
+            (KNOCKS_BEFORE_FENCING - 1) * self.tuning.knock
+        };
+        let changed = async {
+            while head.writer.as_ref().is_some_and(|writer| is_active || writer.silent) {
+                volume.head_changed(stamp).await?;
+                (stamp, head) = volume.head().await?;
+            }
+            Ok::<_, Error>(())
+        };
+        timeout(patience, changed).await.unwrap_or(Ok(()))?;
         check_writer(&head, None).map(|()| None)
     }
 
@@ -118,6 +126,15 @@ impl Volumes {
             spawn(async move { _ = engine.run().await });
         }
         Ok(())
+    }
+
+    /// Finds a volume for a command that an import would refuse, and undoes one that has died.
+    pub(crate) async fn find_to_alter(&self, name: &str) -> Result<Volume> {
+        let volume = self.find(name).await?;
+        if volume.head().await?.1.undo.is_some() {
+            self.look_after_in_background(&volume).await?;
+        }
+        Ok(volume)
     }
 
     /// Gives the head, once the pages of `generation` are whole.

@@ -72,7 +72,7 @@ impl Volumes {
     /// It has every write that was answered before the call, and none that began after it.
     pub async fn snapshot(&self, name: &str, snapshot: &str) -> Result<()> {
         check_name(snapshot)?;
-        self.find(name).await?.take_snapshot(snapshot).await
+        self.find_to_alter(name).await?.take_snapshot(snapshot).await
     }
 
     pub async fn delete_snapshot(&self, name: &str, snapshot: &str) -> Result<()> {
@@ -129,8 +129,7 @@ impl Volumes {
         };
         let outcome = outcome.await.map(drop);
         // The next engine drops the journal, and leaves the volume at rest.
-        attachment.restart();
-        _ = attachment.with_engine(async |_| Ok(())).await;
+        _ = attachment.restart().await;
         image.close().await;
         outcome
     }

@@ -152,7 +152,7 @@ fn mark(name: &str, frozen: &Frozen) -> Mark {
 impl Volumes {
     /// Without `to`, it is of the volume as it is now, which may go on being written.
     pub async fn export(&self, name: &str, from: Option<&str>, to: Option<&str>) -> Result<Export> {
-        let volume = self.find(name).await?;
+        let volume = self.find_to_alter(name).await?;
         let (mut export, own_name) = (
             Export { begin: None, changes: None, temporary: None, _renewing: None },
             format!("{TEMPORARY}{:016x}", random()),

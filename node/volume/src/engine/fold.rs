@@ -79,6 +79,7 @@ impl Engine {
             .await
             .inspect_err(|error| self.end(error.clone()))?;
         self.sheets.borrow_mut().drop_first();
+        self.last_fold.set(scree_io::now());
         self.rewrites.update(|count| count + 1);
         Ok(())
     }

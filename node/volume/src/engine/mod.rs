@@ -59,6 +59,8 @@ pub(crate) struct Engine {
     waiting: RefCell<VecDeque<write::Waiting>>,
     queued: Notify,
     last_write: Cell<Instant>,
+    /// Or when the journal was last empty.
+    last_fold: Cell<Instant>,
     sheets: RefCell<Sheets>,
     /// Runs of large writes that the journal no longer needs, or never took.
     spent: Rc<RefCell<Vec<u128>>>,
@@ -117,6 +119,7 @@ impl Engine {
             waiting: RefCell::default(),
             queued: Notify::new(),
             last_write: Cell::new(now()),
+            last_fold: Cell::new(now()),
             spent: Rc::default(),
             rewrites: Cell::new(0),
             committing: RwLock::new(()),

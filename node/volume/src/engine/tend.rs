@@ -1,6 +1,6 @@
 //! What an engine does besides: folding, settling, tidying, flattening, and giving up the hand.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use scree_io::{now, timeout};
@@ -9,12 +9,17 @@ use scree_records::Error::{Busy, Corrupt};
 
 use super::Engine;
 use super::fold::{Aim, Job};
+use super::write::RETRIES_WHEN_FULL;
+use crate::page::Tally;
+use crate::shape::Place;
 use crate::stored::{Shelf, ask_for_sweep, kind};
 use crate::{Error, Result};
 
 const RETRY: Duration = Duration::from_secs(1);
 /// Before the pool is tried again, which takes a while if it is still full.
 const REWRITES_FOR_ROOM: u64 = 16;
+/// A volume that is never idle is folded at least so often.
+const IDLE_TIMES_PER_FOLD: u32 = 12;
 const DELETED_AT_ONCE: usize = 1024;
 
 #[derive(Clone, Default)]
@@ -61,13 +66,17 @@ impl Engine {
 
     /// Rises as long as it gets on.
     pub fn progress(&self) -> u64 {
-        self.rounds.borrow().worked
+        self.rounds.borrow().worked + self.rewrites.get()
     }
 
     /// Returns once the journal is empty.
     pub async fn drain(&self) -> Result<()> {
+        let mut retries = 0..RETRIES_WHEN_FULL;
         while self.sheets.borrow().first_generation().is_some() {
-            self.press(false).await?;
+            match self.press(false).await {
+                Err(error) if !error.is_full() || retries.next().is_none() => return Err(error),
+                _ => {}
+            }
         }
         Ok(())
     }
@@ -132,7 +141,11 @@ impl Engine {
         self.settle().await?;
         let first = self.sheets.borrow().first_generation();
         let is_due = |first| {
-            first < self.gate.get().generation || is_hurried || self.is_ripe() || self.is_idle()
+            first < self.gate.get().generation
+                || is_hurried
+                || self.is_ripe()
+                || self.is_idle()
+                || now() - self.last_fold.get() >= IDLE_TIMES_PER_FOLD * self.tuning.idle
         };
         if is_pressed && self.make_room().await? {
             return Ok(true);
@@ -198,11 +211,7 @@ impl Engine {
         if self.head().untidy {
             // Should this engine end, the next finds the volume held, and so looks again.
             self.change_head(|head, _| head.untidy = false).await?;
-            self.tree
-                .survey(|place, _, tally| {
-                    self.untidy.borrow_mut().extend(tally.is_untidy().then_some(place))
-                })
-                .await?;
+            self.find_untidy().await?;
         }
         // In turn, so that one which fails holds up no other.
         let next = self.untidy.borrow().range(..self.last_tidied.get()).next_back().copied();
@@ -211,6 +220,24 @@ impl Engine {
         self.last_tidied.set(place);
         let tidied = self.pass_down(&Job::new(self, aim, Some(place)), Vec::new()).await;
         tidied.inspect_err(|_| _ = self.untidy.borrow_mut().insert(place)).map(|()| true)
+    }
+
+    /// Also finds the empty pages whose bits a crash has left set in their parents.
+    async fn find_untidy(&self) -> Result<()> {
+        let (shape, mut in_use) = (self.tree.shape, BTreeMap::<Place, u32>::new());
+        // Children come before their parents.
+        let visit = |place: Place, _, tally: Tally| {
+            let (mut untidy, stale) =
+                (self.untidy.borrow_mut(), tally.children & !in_use.remove(&place).unwrap_or(0));
+            untidy.extend(tally.is_untidy().then_some(place));
+            if stale != 0 && place.level > 0 {
+                let children = shape.children(place, shape.range(place)).map(|(child, _)| child);
+                untidy.extend(children.filter(|child| stale & shape.bit(*child) != 0));
+            }
+            *in_use.entry(shape.parent(place)).or_default() |=
+                if tally.is_empty() { 0 } else { shape.bit(place) };
+        };
+        self.tree.survey(visit).await
     }
 
     /// One page's worth. Once all are on its own branch, the volume forgets its ancestors.

@@ -32,7 +32,7 @@ const GATHERED_MAX: usize = 64;
 const GATHERED_BYTES_MAX: u64 = 256 << 10;
 /// With no write for this long, none is on its way.
 const GATHER_GAP: Duration = Duration::from_micros(200);
-const RETRIES_WHEN_FULL: usize = 2;
+pub(super) const RETRIES_WHEN_FULL: usize = 2;
 
 pub(super) struct Waiting {
     pieces: Vec<Piece>,
@@ -217,6 +217,9 @@ impl Engine {
                 let was_empty = self.sheets.borrow().first_generation().is_none();
                 self.sheets.borrow_mut().add(gate.count + 1, entry, value.len(), bulk);
                 self.last_write.set(now());
+                if was_empty {
+                    self.last_fold.set(now());
+                }
                 if was_empty || self.is_ripe() {
                     self.stir.notify_one();
                 }

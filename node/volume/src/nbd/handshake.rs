@@ -14,6 +14,7 @@ use scree_net::Socket;
 use super::Server;
 use super::input::{Input, STALL_MAX, within};
 use super::request::PAYLOAD_BYTES_MAX;
+use super::strangers::Seat;
 use crate::exports::{Handle, split};
 use crate::{BLOCK, Error};
 
@@ -69,11 +70,12 @@ const OPTION_BYTES_MAX: usize = 64 << 10;
 /// For all that a client that is not trusted sends and takes before it has chosen.
 const STRANGER_PATIENCE: Duration = Duration::from_secs(20);
 
-pub(super) struct Session {
+pub(super) struct Session<'s> {
     pub socket: Socket,
     pub handle: Rc<Handle>,
     pub terms: Terms,
-    pub is_trusted: bool,
+    /// Of a client that is not trusted.
+    pub seat: Option<Seat<'s>>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -109,6 +111,7 @@ struct Haggling<'s> {
     /// The export for which block status has been chosen.
     block_status: Option<Bytes>,
     has_listed: bool,
+    seat: Option<Seat<'s>>,
     option: u32,
     out: Vec<u8>,
 }
@@ -118,7 +121,7 @@ pub(super) async fn negotiate(
     server: &Server,
     stream: Stream,
     is_local: bool,
-) -> io::Result<Option<Session>> {
+) -> io::Result<Option<Session<'_>>> {
     let (mut socket, mut input, began) = (Socket::new(stream, None)?, Input::new(0), now());
     let (is_trusted, out) = (is_local, Vec::new());
     let mut state = Haggling {
@@ -129,6 +132,7 @@ pub(super) async fn negotiate(
         structured: false,
         block_status: None,
         has_listed: false,
+        seat: None,
         option: 0,
         out,
     };
@@ -181,7 +185,7 @@ pub(super) async fn negotiate(
                     structured: state.structured,
                     block_status: state.block_status.is_some(),
                 };
-                return Ok(Some(Session { socket, handle, terms, is_trusted: state.is_trusted }));
+                return Ok(Some(Session { socket, handle, terms, seat: state.seat }));
             }
             (Next::Option, _) if !*server.stopping.borrow() => {}
             _ => {
@@ -293,6 +297,8 @@ impl Haggling<'_> {
     }
 
     async fn open(&mut self, export: &Bytes) -> Result<Rc<Handle>, Refusal> {
+        let seat = (!self.is_trusted).then(|| self.server.strangers.admit(None)).transpose();
+        self.seat = seat.or(Err((reply::POLICY, "too many clients have no certificate".into())))?;
         let handle =
             self.server.core.open(self.look_up(export).await?.0).await.map_err(unavailable)?;
         // The name may have passed to another volume meanwhile.

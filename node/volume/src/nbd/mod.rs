@@ -37,6 +37,7 @@ pub struct Server {
     tls: Option<Arc<ServerConfig>>,
     strangers: strangers::Strangers,
     memory: Arc<Semaphore>,
+    strangers_memory: Arc<Semaphore>,
     stopping: watch::Sender<bool>,
     _receiving: Task<std::convert::Infallible>,
 }
@@ -56,6 +57,7 @@ impl Server {
             tls,
             strangers: Default::default(),
             memory: Arc::new(Semaphore::new(REQUESTS_BYTES_MAX)),
+            strangers_memory: Arc::new(Semaphore::new(REQUESTS_BYTES_MAX / 2)),
             stopping: watch::Sender::new(false),
         })
     }
@@ -104,7 +106,6 @@ impl Server {
         let session = Box::pin(handshake::negotiate(self, stream, peer.is_loopback())).await?;
         drop(turn);
         let Some(session) = session else { return Ok(()) };
-        let _seat = (!session.is_trusted).then(|| self.strangers.admit(None)).transpose()?;
         transmission::run(self, session).await
     }
 }

@@ -3,6 +3,7 @@
 //! Every write is durable before it is answered, so a flush has nothing to do, and FUA adds nothing.
 
 use std::cell::{Cell, RefCell};
+use std::future::pending;
 use std::io::{ErrorKind, Result};
 use std::pin::pin;
 use std::rc::Rc;
@@ -69,7 +70,7 @@ struct Connection {
 
 pub(super) async fn run(
     server: &Server,
-    Session { socket, handle, terms, .. }: Session,
+    Session { socket, handle, terms, seat }: Session<'_>,
 ) -> Result<()> {
     let (volumes, outbox, posted) =
         (server.core.volumes.clone(), RefCell::default(), Notify::new());
@@ -82,9 +83,10 @@ pub(super) async fn run(
         has_complained: Cell::new(false),
     });
     let room = Arc::new(Semaphore::new(BYTES_MAX as usize));
+    let shared = if seat.is_some() { &server.strangers_memory } else { &server.memory };
     let requests = async {
         let taken = match select(
-            pin!(connection.take_requests(server, &socket, &room)),
+            pin!(connection.take_requests(shared, &socket, &room)),
             pin!(server.stopped()),
         )
         .await
@@ -104,7 +106,7 @@ pub(super) async fn run(
 impl Connection {
     async fn take_requests(
         self: &Rc<Self>,
-        server: &Server,
+        shared: &Arc<Semaphore>,
         socket: &Socket,
         room: &Arc<Semaphore>,
     ) -> Result<()> {
@@ -127,8 +129,17 @@ impl Connection {
             let _room = room.await.expect(closed);
             let (_memory, is_shared) = match own.clone().try_acquire_many_owned(bytes) {
                 Ok(own) => (own, false),
+                // Whichever has room first: other clients may be holding all that is shared.
                 Err(_) => {
-                    (server.memory.clone().acquire_many_owned(bytes).await.expect(closed), true)
+                    let [own, shared] =
+                        [&own, shared].map(|it| Box::pin(it.clone().acquire_many_owned(bytes)));
+                    let own = async {
+                        if bytes as usize <= OWN_BYTES { own.await } else { pending().await }
+                    };
+                    match select(pin!(own), shared).await {
+                        Either::Left((own, _)) => (own.expect(closed), false),
+                        Either::Right((shared, _)) => (shared.expect(closed), true),
+                    }
                 }
             };
             let permits = Permits { _room, _memory, is_shared };
@@ -202,7 +213,7 @@ impl Connection {
                 }
                 request.put_success(tail, self.terms);
                 for part in data {
-                    match part.len() <= COPIED_BYTES_MAX {
+                    match part.len() <= COPIED_BYTES_MAX && tail.len() < SENT_BYTES_MAX {
                         true => tail.extend_from_slice(&part),
                         false => parts.extend([std::mem::take(tail).into(), part]),
                     }

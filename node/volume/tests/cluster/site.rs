@@ -59,16 +59,7 @@ impl Site {
             adjust(settings);
             site.start_node(node).await;
         }
-        site.fleet.wait_until(|status| status.ready).await;
-        let (first, admin) = (site.fleet.node(0), site.fleet.node(0).admin());
-        let coding = first.node.status().coding.unwrap().parse().unwrap();
-        let create = async move |_| {
-            while admin.create_pool("cold", coding, None, None).await.is_err() {
-                sleep(Duration::from_millis(100)).await;
-            }
-        };
-        first.with_client(create).await;
-        site.fleet.wait_until(|status| status.ready && status.pools.len() == 2).await;
+        site.fleet.add_cold_pool().await;
         // For the other cores to have that map too.
         sleep(Duration::from_millis(5)).await;
         site

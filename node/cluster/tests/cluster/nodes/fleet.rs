@@ -99,6 +99,21 @@ impl Fleet {
         self.machines.len() - 1
     }
 
+    /// A second pool, with the coding of the first.
+    #[allow(dead_code, reason = "the front ends' tests use it")]
+    pub async fn add_cold_pool(&self) {
+        self.wait_until(|status| status.ready).await;
+        let (first, admin) = (self.node(0), self.node(0).admin());
+        let coding = first.node.status().coding.unwrap().parse().unwrap();
+        let create = async move |_| {
+            while admin.create_pool("cold", coding, None, None).await.is_err() {
+                sleep(Duration::from_millis(100)).await;
+            }
+        };
+        first.with_client(create).await;
+        self.wait_until(|status| status.ready && status.pools.len() == 2).await;
+    }
+
     pub fn node(&self, node: usize) -> &Running {
         self.running[node].as_ref().expect("it is running")
     }
