@@ -9,6 +9,7 @@ import urllib.request
 import pytest
 import yaml
 
+from disks import io
 from harness import ROOT, free_port, wait_for
 from workload import assert_readable, fill
 
@@ -70,6 +71,7 @@ def test_prometheus_watches_three_nodes(dev_cluster, query):
     first, second, _ = dev_cluster.nodes
     objects = fill(first)
     first.run("scrub", "--wait")
+    first.run("volume", "create", "disk", "--size", "1MiB")
     for node in dev_cluster.nodes:
         promtool("check", "metrics", input=node.admin("/metrics")[1])
     offered = set(re.findall(r"^# TYPE (\w+)", first.admin("/metrics")[1], re.M))
@@ -81,6 +83,8 @@ def test_prometheus_watches_three_nodes(dev_cluster, query):
 
     def has_data(expression):
         assert_readable(s3, {"first/3": objects["first/3"]})
+        if "scree_volume" in expression:
+            io(first.nbd("disk"), "write 0 4k", "read 0 4k")
         return query(expression)
 
     s3 = first.client()

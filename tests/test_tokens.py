@@ -77,7 +77,15 @@ def test_each_refusal_has_its_reason(node):
     brief = token(node, "--expires", "1s")
     wait_for(lambda: "has expired" in use(brief, "list").stderr, "the token to expire")
     assert brief["id"] not in node.run("token", "list")
-    assert 'scree_native_denials_total{reason="expired"} 1' in node.admin("/metrics")[1]
+
+    def denials():
+        series = 'scree_native_denials_total{reason="expired"} '
+        return int(node.admin("/metrics")[1].partition(series)[2].split()[0])
+
+    # A token that expires in the midst of a command may be refused more than once.
+    before = denials()
+    assert "has expired" in refusal(brief)
+    assert denials() == before + 1
 
 
 def test_bad_orders(node):
