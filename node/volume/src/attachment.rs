@@ -103,7 +103,12 @@ impl Attachment {
             changes.push(renew_roster());
             edit(head).await
         };
-        let outcome = self.volume().change(begin).await;
+        let outcome = async {
+            let (_, head) = self.volume().change(begin).await?;
+            // An engine that was being opened meanwhile would append to the generation that has ended.
+            self.volume().journal().raise(head.hand, head.generation()).await
+        };
+        let outcome = outcome.await;
         self.restart().await.and(outcome.map(drop))
     }
 

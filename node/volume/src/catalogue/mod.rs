@@ -102,7 +102,9 @@ impl Volumes {
     /// Sees to it that an engine is at work on the volume, if it has anything to do. The one that
     /// this starts changes no content, so a writer that was only silent can come back.
     pub(crate) async fn look_after(&self, volume: &Volume) -> Result<Option<Rc<Engine>>> {
-        let (seen, is_alive) = volume.knock(self.tuning.knock).await?;
+        // An import that is undone cannot come back, so it gets as long as a writer that is fenced.
+        let knocks = if volume.head().await?.1.undo.is_some() { KNOCKS_BEFORE_FENCING } else { 1 };
+        let (seen, is_alive) = volume.knock(knocks * self.tuning.knock).await?;
         if is_alive || !seen.held && !seen.has_chores() {
             return Ok(None);
         }

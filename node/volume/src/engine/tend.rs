@@ -64,9 +64,10 @@ impl Engine {
         }
     }
 
-    /// Rises as long as it gets on.
+    /// Changes as long as it gets on. A fold that keeps failing writes the same pages each time.
     pub fn progress(&self) -> u64 {
-        self.rounds.borrow().worked + self.rewrites.get()
+        let rounds = self.rounds.borrow();
+        rounds.worked + if rounds.failure.is_some() { 0 } else { self.rewrites.get() }
     }
 
     /// Returns once the journal is empty.
