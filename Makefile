@@ -7,7 +7,7 @@ UNDER_TEST := $(if $(SCREE_BINARY),build-tools,build)
 export SCREE_BINARY ?= $(abspath $(BINARY))
 
 .PHONY: build run deb test test-appliance soak lint build-tools
-.PHONY: bench bench-extremes bench-native bench-volumes bench-parts bench-versus bench-cluster bench-upkeep
+.PHONY: bench bench-extremes bench-native bench-volumes bench-files bench-parts bench-versus bench-cluster bench-upkeep
 
 build: build-tools
 	cargo build --release --locked -p scree
@@ -44,6 +44,8 @@ soak: $(UNDER_TEST) $(VENV)/.installed
 	SCREE_SEEDS=2000 cargo test --release --locked -p scree-log -- --skip storms::
 	SCREE_SEEDS=20000 cargo test --release --locked -p scree-volume --test cluster storms::
 	SCREE_SEEDS=200 cargo test --release --locked -p scree-volume -- --skip storms::
+	SCREE_SEEDS=20000 cargo test --release --locked -p scree-fs --test cluster storms::
+	SCREE_SEEDS=200 cargo test --release --locked -p scree-fs -- --skip storms::
 	SCREE_ROUNDS=15 $(VENV)/bin/pytest tests/test_partitions.py
 
 lint: build-tools $(VENV)/.installed
@@ -78,6 +80,13 @@ bench-volumes: $(UNDER_TEST) $(VENV)/.installed
 	@.ci/install bench
 	@.ci/install peers
 	$(VENV)/bin/python benches/volumes.py --scree $(SCREE_BINARY) $(ARGS)
+
+# Needs root. As in: make bench-files ARGS='--parts near stream'
+bench-files: $(UNDER_TEST) $(VENV)/.installed
+	@.ci/install bench
+	@.ci/install peers
+	$(VENV)/bin/pip install --quiet --disable-pip-version-check -r benches/requirements.txt
+	$(VENV)/bin/python benches/files.py --scree $(SCREE_BINARY) --seaweedfs $(VENV)/bin/weed $(ARGS)
 
 # As in: make bench-parts ARGS=coding
 bench-parts: build-tools

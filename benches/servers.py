@@ -157,7 +157,9 @@ def scree(
             for drive in home.glob("data/node0/drive*") if written else ():
                 rewrite(drive)
             config = home / "data/node0/scree.yaml"
-            text = config.read_text().replace(f"{HOST}:{port}", f"{host}:{port}")
+            text = config.read_text()
+            for moved in (port, port + 2):
+                text = text.replace(f"{HOST}:{moved}", f"{host}:{moved}")
             config.write_text(f"{text}{settings}\n")
             stack.enter_context(running([binary, "serve", f"--config={config}"], home, probe))
         pid = int((home / "data/node0/pid").read_text())

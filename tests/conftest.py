@@ -2,13 +2,14 @@ import os
 import shutil
 import subprocess
 import uuid
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import pytest
 
 import harness
 from clusters import Cluster, DevCluster
 from harness import Node, as_root
+from mounts import FileSystem
 
 
 def pytest_configure():
@@ -127,3 +128,16 @@ def attach_loop():
     for device in devices:
         as_root("chown", "0:disk", device)
         as_root("losetup", "--detach", device)
+
+
+@pytest.fixture
+def new_fs(tmp_path):
+    """Creates file systems, and removes their mounts after the test."""
+    with ExitStack() as stack:
+        yield lambda node, *flags: stack.enter_context(closing(FileSystem(node, tmp_path, *flags)))
+
+
+@pytest.fixture
+def fs(node, new_fs):
+    """A new file system on `node`."""
+    return new_fs(node)

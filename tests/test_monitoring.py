@@ -67,11 +67,13 @@ def test_each_alert_has_a_test_and_a_remedy():
     assert set(remedies) == alerts
 
 
-def test_prometheus_watches_three_nodes(dev_cluster, query):
+def test_prometheus_watches_three_nodes(dev_cluster, query, new_fs):
     first, second, _ = dev_cluster.nodes
     objects = fill(first)
     first.run("scrub", "--wait")
     first.run("volume", "create", "disk", "--size", "1MiB")
+    (new_fs(first).mount() / "f").write_bytes(bytes(1000))
+    wait_for(lambda: query("scree_fs_written_bytes_total == 1000"), "the mount's counts")
     for node in dev_cluster.nodes:
         promtool("check", "metrics", input=node.admin("/metrics")[1])
     offered = set(re.findall(r"^# TYPE (\w+)", first.admin("/metrics")[1], re.M))

@@ -135,6 +135,17 @@ def test_names_stay_text_and_repairs_show_their_time(page, start_node):
     page.unroute_all(behavior="ignoreErrors")
 
 
+def test_a_file_system_shows_until_it_is_deleted(page, node, fs):
+    (fs.mount() / "f").write_bytes(bytes(2048))
+    page.goto(node.admin_url)
+    sign_in(page, node.config["admin_token"])
+    expect(page.locator("#files")).to_contain_text(f"{fs.name} 2 files, 2 KiB", timeout=60_000)
+    expect(page.locator("#files")).to_contain_text("1 mount, 0 snapshots")
+    look(page, "files")
+    fs.run("delete", "--force")
+    expect(page.locator("#files")).to_be_hidden(timeout=70_000)
+
+
 def test_a_volume_shows_while_it_is_served(page, node):
     node.run("volume", "create", "disk", "--size", "1GiB")
     page.goto(node.admin_url)

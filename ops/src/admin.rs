@@ -71,6 +71,7 @@ pub struct Admin {
     pub live: Arc<Live>,
     pub vitals: Arc<Vitals>,
     pub history: History,
+    pub survey: crate::fs::Survey,
     pub start_time: SystemTime,
     pub index_bytes_max: usize,
     pub registry: Registry,
@@ -215,8 +216,11 @@ impl Admin {
             METRICS_ROUTE => (prometheus::TEXT_FORMAT, self.metrics()),
             STATUS_ROUTE => (JSON, serde_json::to_string(&self.node.status()).map_err(Into::into)),
             OVERVIEW_ROUTE => {
-                let overview =
-                    self.history.overview(self.node.status(), self.operator.exports.served());
+                let overview = self.history.overview(
+                    self.node.status(),
+                    self.operator.exports.served(),
+                    self.survey.latest(),
+                );
                 (JSON, serde_json::to_string(&overview).map_err(Into::into))
             }
             _ => {

@@ -5,20 +5,15 @@ mod read;
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use bytesize::ByteSize;
 use scree_client::{Client, LogInfo, Retention, Wait};
-use scree_net::token::{self, Right};
 use serde::Serialize;
 
-use crate::admin::Wish;
+use crate::access::Credentials;
 use crate::remote::Remote;
-use crate::report::{Format, plain, table};
-use crate::token::{NAMESPACE, issue, new_key};
+use crate::report::{Format, plain, span, table};
 use crate::{parse_size, say};
-
-/// Of the token that a command gets for itself. Its key is never written down.
-const OWN_TOKEN_LIFETIME: Duration = Duration::from_hours(10 * 365 * 24);
 
 /// Create, append to, read, trim, list and delete logs
 ///
@@ -131,11 +126,7 @@ impl Report {
 
     fn row(&self) -> [String; 7] {
         let age = self.keep_seconds.map(|it| Duration::from_millis((it * 1e3).round() as u64));
-        // The library's months and years are not whole days.
-        let age = age.map(|age| match age.as_secs() / 86_400 {
-            days @ 30.. => format!("{days}days"),
-            _ => humantime::format_duration(age).to_string(),
-        });
+        let age = age.map(span);
         let limits = Vec::from_iter(
             age.into_iter().chain(self.keep_bytes.map(|it| ByteSize(it).to_string())),
         );
@@ -152,22 +143,8 @@ impl Report {
 }
 
 fn connect(node: &Remote, namespace: Option<String>, pool: Option<String>) -> Result<Client> {
-    if let Some(token) = std::env::var("SCREE_TOKEN").ok().filter(|it| !it.trim().is_empty()) {
-        let (claims, _) = token::read(token.trim()).context("SCREE_TOKEN")?;
-        for (what, wanted, own) in
-            [("namespace", namespace, Some(claims.namespace)), ("pool", pool, claims.pool)]
-        {
-            let own = own.unwrap_or_else(|| crate::token::POOL.into());
-            ensure!(wanted.is_none_or(|it| it == own), "SCREE_TOKEN is for another {what}, {own}");
-        }
-        return Ok(Client::from_env().wait()?);
-    }
-    let (key, namespace) = (new_key()?, namespace.unwrap_or_else(|| NAMESPACE.into()));
-    let (holder, rights) = (key.public().to_string(), vec![Right::Read, Right::Write]);
-    let wish =
-        Wish { holder, namespace, pool, rights, lifetime: OWN_TOKEN_LIFETIME, registered: false };
-    let access = issue(node, wish)?;
-    Ok(Client::connect(&access.nodes, &access.token, &key.reveal()).wait()?)
+    let Credentials { nodes, token, key } = Credentials::find(node, namespace, pool)?;
+    Ok(Client::connect(&nodes, &token, &key).wait()?)
 }
 
 pub fn run(Args { action, namespace, node }: Args) -> Result<()> {

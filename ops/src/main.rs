@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod access;
 mod admin;
 mod audit;
 mod bench;
@@ -15,6 +16,7 @@ mod etcd;
 mod events;
 mod files;
 mod format;
+mod fs;
 mod init;
 mod key;
 mod locate;
@@ -24,6 +26,7 @@ mod machine;
 mod manual;
 mod memory;
 mod metrics;
+mod mount;
 mod new_node;
 mod node;
 mod object;
@@ -57,7 +60,7 @@ use clap::Parser;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// Erasure-coded objects, volumes and logs on raw drives
+/// Erasure-coded objects, volumes, logs and files on raw drives
 #[derive(Parser)]
 #[command(name = "scree", version, after_help = "Example:\n  scree dev")]
 enum Command {
@@ -71,6 +74,8 @@ enum Command {
     Object(object::Args),
     Volume(volume::Args),
     Log(log::Args),
+    Fs(fs::Args),
+    Mount(mount::Args),
     Token(token::Args),
     Scrub(scrub::Args),
     Drive(drive::Args),
@@ -93,6 +98,9 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    if let Some(code) = mount::helper::run_if_meant() {
+        return code;
+    }
     let command = Command::parse();
     let outcome = logging::start().and_then(|()| match command {
         Command::Dev(args) => dev::run(&args),
@@ -105,6 +113,8 @@ fn main() -> ExitCode {
         Command::Object(args) => object::run(args),
         Command::Volume(args) => volume::run(args),
         Command::Log(args) => log::run(args),
+        Command::Fs(args) => fs::run(args),
+        Command::Mount(args) => mount::run(&args),
         Command::Token(args) => token::run(args),
         Command::Scrub(args) => scrub::run(&args),
         Command::Drive(args) => drive::run(args),

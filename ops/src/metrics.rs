@@ -2,6 +2,7 @@
 
 mod cluster;
 mod drives;
+mod files;
 mod sheet;
 mod volumes;
 
@@ -19,6 +20,7 @@ pub fn snapshot(admin: &Admin) -> Vec<MetricFamily> {
     drives::write(&mut sheet, &status, &admin.node.drives());
 
     volumes::write(&mut sheet, &admin.operator.exports);
+    files::write(&mut sheet, &admin.survey.latest());
 
     let (cluster, version) = (status.cluster.to_string(), env!("CARGO_PKG_VERSION"));
     sheet

@@ -37,6 +37,14 @@ pub fn plain(text: &str) -> String {
     text.chars().map(visible).collect()
 }
 
+pub fn span(time: std::time::Duration) -> String {
+    // The library's months and years are not whole days.
+    match time.as_secs() / 86_400 {
+        days @ 30.. => format!("{days}days"),
+        _ => humantime::format_duration(time).to_string(),
+    }
+}
+
 pub fn table<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
     let rows = rows.map(|row| row.map(|cell| plain(&cell)));
     let rows: Vec<_> = [header.map(String::from)].into_iter().chain(rows).collect();

@@ -29,6 +29,7 @@ use crate::admin::{Admin, Desk, History, Operator};
 use crate::audit::AuditLog;
 use crate::config::{Config, Peers};
 use crate::etcd::Etcd;
+use crate::fs::Survey;
 use crate::placement::{Placement, cpu_list};
 use crate::ports::Ports;
 use crate::service::ConfigFile;
@@ -169,6 +170,7 @@ async fn control(
         live: live.clone(),
         vitals: shared.vitals.clone(),
         history: History::default(),
+        survey: shared.survey.clone(),
         start_time: SystemTime::now(),
         index_bytes_max: index_bytes_max(config),
         node: shared.node.clone(),
@@ -285,6 +287,7 @@ struct Shared {
     nbd_address: SocketAddr,
     nbd_tls: Option<Arc<ServerConfig>>,
     exports: Exports,
+    survey: Survey,
     request_memory: usize,
     listening: Countdown,
     listen_error: OnceLock<(SocketAddr, std::io::Error)>,
@@ -328,6 +331,7 @@ impl Shared {
             nbd_address: config.nbd_listen,
             nbd_tls,
             exports: Exports::new(&config.name, cores, Default::default()),
+            survey: Survey::default(),
             request_memory: config.request_memory,
             listening: Countdown::new(cores),
             listen_error: OnceLock::new(),
@@ -357,6 +361,13 @@ impl Shared {
                 let volumes = self.exports.volumes(index, client.clone());
                 let _volumes =
                     (index == 0).then(|| Task::spawn(scree_volume::Keeper::default().run(volumes)));
+                let _files = (index == 0).then(|| {
+                    let keeper = scree_fs::Keeper::new(&client, Default::default());
+                    [
+                        Task::spawn(keeper.run()),
+                        Task::spawn(self.survey.clone().keep_up(client.clone())),
+                    ]
+                });
                 let s3 =
                     scree_s3::serve(s3_listener, client, settings, metrics, self.stop.raised());
                 futures_util::future::join(s3, nbd.serve(nbd_listener, self.stop.raised())).await;

@@ -33,6 +33,9 @@ enum Action {
         /// The only one whose values and logs it reaches
         #[arg(long, value_name = "NAME", default_value = NAMESPACE)]
         namespace: String,
+        /// The file system that it mounts, in place of a namespace
+        #[arg(long, value_name = "NAME", conflicts_with = "namespace")]
+        fs: Option<String>,
         /// Where it puts large values, and where the logs that it creates keep their older parts
         #[arg(long, value_name = "NAME", default_value = POOL)]
         pool: String,
@@ -123,7 +126,8 @@ fn describe(Access { entry, nodes, token, key }: &Access) -> String {
 
 pub fn run(Args { action, node }: Args) -> Result<()> {
     match action {
-        Action::Create { namespace, pool, rights, expires, holder, format } => {
+        Action::Create { namespace, fs, pool, rights, expires, holder, format } => {
+            let namespace = fs.map_or(Ok(namespace), |name| scree_fs::namespace_of(&name))?;
             let (holder, key): (PublicKey, _) = match holder.as_deref().map(str::parse) {
                 // Checked here, so that a secret key given by mistake reaches no log.
                 Some(Err(error)) => bail!("--holder: {error}"),

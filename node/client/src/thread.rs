@@ -1,13 +1,12 @@
 //! The thread on which a client works, and the way there.
 
-use std::net::{SocketAddr, ToSocketAddrs};
 use std::pin::pin;
 use std::rc::Rc;
 
 use futures_util::future::{Either, select};
 use scree_log::Logs;
-use scree_net::{Holder, Refusal, Trouble};
-use scree_records::{Namespace, PoolId, Remote};
+use scree_net::Holder;
+use scree_records::{Namespace, PoolId, Remote, Unreached};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::error::Inner;
@@ -76,31 +75,15 @@ impl Thread {
     }
 }
 
-/// A name that does not resolve counts as a node that is down, unless none does.
-fn resolve(nodes: &str) -> Result<Vec<SocketAddr>> {
-    let (mut addresses, mut problem) = (Vec::new(), "no node is given".to_owned());
-    for node in nodes.split(',').map(str::trim).filter(|node| !node.is_empty()) {
-        match node.to_socket_addrs() {
-            Ok(found) => addresses.extend(found),
-            Err(error) => {
-                problem =
-                    format!("{node:?} is not a node's address, such as 10.0.0.1:9002: {error}")
-            }
-        }
-    }
-    if addresses.is_empty() { Err(Error::Invalid(problem)) } else { Ok(addresses) }
-}
-
 impl Local {
     async fn connect(nodes: &str, holder: Holder) -> Result<Self> {
         let (namespace, pool) =
             (Namespace::new(&holder.claims.namespace), holder.claims.pool.clone());
         let namespace = namespace.ok_or(Error::Denied(Denial::Namespace))?;
-        let remote = Remote::connect(resolve(nodes)?, holder).await.map_err(|failure| match failure {
-            (_, Trouble::Refused(Refusal::Denied(denial))) => Error::Denied(denial),
-            (node, trouble) => Error::Connection(format!(
-                "cannot use the node at {node}: {trouble}. Is it running, with that address as its `peer_listen`?"
-            )),
+        let remote = Remote::reach(nodes, holder).await.map_err(|failure| match failure {
+            Unreached::Address(why) => Error::Invalid(why),
+            Unreached::Denied(denial) => Error::Denied(denial),
+            Unreached::Node(..) => Error::Connection(failure.to_string()),
         })?;
         let records = scree_records::Client::new(Rc::new(remote), MEMORY_BYTES);
         let pools = records.pools().await.map_err(Inner::public)?;

@@ -66,6 +66,8 @@ pub(crate) const LAST_SEGMENTS: usize = 1;
 )]
 pub enum Urgency {
     NewData,
+    /// Small items with which a client says that it deletes. They may take one segment more.
+    Tidying,
     /// Deletions, repairs, what a start needs, and copies of what a primary has accepted.
     Vital,
 }

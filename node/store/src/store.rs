@@ -111,8 +111,8 @@ impl Store {
         let stream = Stream::of(entry.label.table);
         match (urgency, stream) {
             (Urgency::Vital, _) => {}
-            (Urgency::NewData, Stream::Small) => self.wait_for_room(urgency).await?,
-            (Urgency::NewData, _) => self.check_memory()?,
+            (_, Stream::Small) => self.wait_for_room(urgency).await?,
+            _ => self.check_memory(urgency)?,
         }
         self.shared.last_write.set(now());
         self.shared.append(stream, entry, urgency, Some(Origin::Written)).await
@@ -121,7 +121,7 @@ impl Store {
     /// Whether a small entry of new data would be accepted without waiting.
     pub fn has_room(&self) -> bool {
         self.shared.segments.borrow().free.len() >= self.shared.superblock.reserve()
-            && self.check_memory().is_ok()
+            && self.check_memory(Urgency::NewData).is_ok()
     }
 
     /// Waits, if the cleaner can make it, for room for small items. `Vital` ones that are admitted
@@ -130,12 +130,15 @@ impl Store {
         if urgency == Urgency::Vital {
             return self.shared.wait_for_room(LAST_SEGMENTS).await;
         }
-        self.check_memory()?;
-        self.shared.wait_for_room(self.shared.superblock.reserve() - 1).await
+        self.check_memory(urgency)?;
+        let allowance = if urgency == Urgency::Tidying { 2 } else { 1 };
+        self.shared.wait_for_room(self.shared.superblock.reserve() - allowance).await
     }
 
-    fn check_memory(&self) -> Result<(), WriteError> {
-        let fits = self.shared.index.borrow().memory() < self.shared.tuning.index_bytes_max;
+    fn check_memory(&self, urgency: Urgency) -> Result<(), WriteError> {
+        let limit = self.shared.tuning.index_bytes_max;
+        let allowance = if urgency == Urgency::Tidying { limit / 32 } else { 0 };
+        let fits = self.shared.index.borrow().memory() < limit.saturating_add(allowance);
         if fits { Ok(()) } else { Err(WriteError::IndexFull) }
     }
 

@@ -1,9 +1,8 @@
 //! Where the volumes' records are, and what their encodings share.
 
 use bytes::{Buf, BufMut, Bytes};
-use scree_records::{
-    Batch, Change, Client, Counter, Expect, ListQuery, Listed, Name, PoolId, Record, Scope, Stamp,
-};
+use scree_records::{Batch, Change, Client, Counter, Expect, Name, PoolId, Record, Stamp};
+pub(crate) use scree_records::{Line, Listing};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -12,7 +11,6 @@ use crate::view::Version;
 use crate::{Error, Result};
 
 const VERSION: u8 = 1;
-const LISTED_MAX: usize = 4096;
 
 /// No namespace's locator starts with one of these.
 pub(crate) const NAME_LEAD: &[u8] = b"/volume/";
@@ -107,65 +105,6 @@ pub(crate) fn renew_roster() -> Change {
     Change::Put(ROSTER, Record::default())
 }
 
-/// A record as a listing shows it.
-pub(crate) struct Line {
-    pub locator: Bytes,
-    pub suffix: Bytes,
-    pub stamp: Stamp,
-    pub summary: Bytes,
-}
-
-/// Goes through a listing, whose pages are of different moments.
-pub(crate) struct Listing<'c> {
-    client: &'c Client,
-    query: ListQuery,
-    only_at_home: bool,
-    page: std::vec::IntoIter<Listed>,
-    more: bool,
-}
-
-impl<'c> Listing<'c> {
-    fn new(client: &'c Client, family: u8, scope: Scope) -> Self {
-        let query = ListQuery { family, scope, after: None, limit: LISTED_MAX };
-        Self { client, query, only_at_home: false, page: Default::default(), more: true }
-    }
-
-    pub fn of_locators(client: &'c Client, kind: u8, lead: &'static [u8]) -> Self {
-        Self::new(client, kind, Scope::Prefix { prefix: lead.into(), delimiter: Bytes::new() })
-    }
-
-    /// Leaves out the groups that other nodes lead.
-    pub fn at_home(self) -> Self {
-        Self { only_at_home: true, ..self }
-    }
-
-    pub async fn next(&mut self) -> Result<Option<Line>> {
-        while self.page.len() == 0 && self.more {
-            let page = match self.only_at_home {
-                true => self.client.list_at_home(self.query.clone()).await?,
-                false => self.client.list(self.query.clone()).await?,
-            };
-            self.query.after = page.items.last().map(Listed::after);
-            (self.page, self.more) = (page.items.into_iter(), page.more);
-        }
-        match self.page.next() {
-            Some(Listed::Record { locator, suffix, stamp, summary }) => {
-                Ok(Some(Line { locator, suffix, stamp, summary }))
-            }
-            Some(Listed::Prefix(_)) => Err(Error::Format),
-            None => Ok(None),
-        }
-    }
-
-    pub async fn all(mut self) -> Result<Vec<Line>> {
-        let mut lines = Vec::new();
-        while let Some(line) = self.next().await? {
-            lines.push(line);
-        }
-        Ok(lines)
-    }
-}
-
 /// The records of one locator.
 #[derive(Clone)]
 pub(crate) struct Shelf {
@@ -179,8 +118,7 @@ impl Shelf {
     }
 
     pub fn list(&self, kind: u8, lead: impl Into<Bytes>) -> Listing<'_> {
-        let scope = Scope::Locator { locator: self.locator.clone(), suffix_prefix: lead.into() };
-        Listing::new(&self.client, kind, scope)
+        Listing::of_locator(&self.client, kind, self.locator.clone(), lead.into())
     }
 
     pub fn making_room(&self) -> Self {
@@ -193,10 +131,7 @@ impl Shelf {
         conditions: Vec<(Name, Expect)>,
         changes: Vec<Change>,
     ) -> Result<Option<Stamp>> {
-        match self.client.commit(Batch { locator: self.locator.clone(), conditions, changes }).await
-        {
-            Err(scree_records::Error::Conflict) => Ok(None),
-            outcome => Ok(Some(outcome?)),
-        }
+        let batch = Batch { locator: self.locator.clone(), conditions, changes };
+        Ok(self.client.try_commit(batch).await?)
     }
 }

@@ -71,6 +71,7 @@ pub enum Command {
     Volume {
         order: VolumeOrder,
     },
+    FileSystems,
 }
 
 impl Command {
@@ -79,7 +80,7 @@ impl Command {
         match self {
             Self::Locate { .. } | Self::Events { .. } | Self::Forecast { .. } => return None,
             Self::S3 { order } if order.only_reads() => return None,
-            Self::Token { order: TokenOrder::List } => return None,
+            Self::Token { order: TokenOrder::List } | Self::FileSystems => return None,
             Self::Volume { order } if order.only_reads() => return None,
             _ => {}
         }

@@ -88,6 +88,10 @@ impl Operator {
                     .run_beside(async move |admin, client| order.carry_out(admin, client).await)
                     .await?
             }
+            Command::FileSystems => {
+                let list = async |_, client| crate::fs::Report::all(&client).await;
+                json!(self.desk.run_beside(list).await?)
+            }
             Command::Volume { order } => {
                 let exports = self.exports.clone();
                 self.desk

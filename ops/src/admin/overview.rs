@@ -11,8 +11,8 @@ use scree_cluster::Status;
 use scree_volume::Served;
 use serde::{Deserialize, Serialize};
 
-use crate::report;
 use crate::serve::Vitals;
+use crate::{fs, report};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const SAMPLES_MAX: usize = 300;
@@ -28,6 +28,7 @@ pub struct Overview {
     pub cores: Vec<f64>,
     /// Those that this node serves.
     pub volumes: Vec<Served>,
+    pub file_systems: Vec<fs::Report>,
 }
 
 /// Rates per second, and times in seconds.
@@ -56,7 +57,12 @@ impl History {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn overview(&self, status: Status, volumes: Vec<Served>) -> Overview {
+    pub fn overview(
+        &self,
+        status: Status,
+        volumes: Vec<Served>,
+        file_systems: Vec<fs::Report>,
+    ) -> Overview {
         let recent = self.recent();
         Overview {
             sentence: report::sentence(&status),
@@ -65,6 +71,7 @@ impl History {
             samples: recent.samples.iter().copied().collect(),
             cores: recent.cores.clone(),
             volumes,
+            file_systems,
         }
     }
 

@@ -20,7 +20,7 @@ use crate::budget::Budget;
 use crate::fresh::Fresh;
 use crate::{
     Batch, ChunkReader, ChunkRun, ChunkWriter, Error, Hold, ListQuery, Name, Page, Permit, Receipt,
-    Record, Scope, Stamp,
+    Record, Scope, Space, Stamp,
 };
 
 /// How long a request waits out a failover.
@@ -36,6 +36,7 @@ pub struct Client(pub(crate) Rc<Shared>, pub(crate) Purpose);
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Purpose {
     pub makes_room: bool,
+    pub is_patient: bool,
 }
 
 pub(crate) struct Shared {
@@ -75,9 +76,27 @@ impl Client {
     }
 
     /// The same client, for small writes without which space could not come back: a full pool
-    /// takes them into its reserve. Only a node's own client may.
+    /// takes them into its reserve. A native client's batches get a part of that, and its chunks none.
     pub fn making_room(&self) -> Self {
-        Self(self.0.clone(), Purpose { makes_room: true })
+        Self(self.0.clone(), Purpose { makes_room: true, ..self.1 })
+    }
+
+    /// The same client, whose requests wait for the cluster however long it is away.
+    pub fn patient(&self) -> Self {
+        Self(self.0.clone(), Purpose { is_patient: true, ..self.1 })
+    }
+
+    /// If so, [`Error::Unavailable`] means that a batch's group has forgotten whether it applied it,
+    /// and will not apply it any more.
+    pub fn is_patient(&self) -> bool {
+        self.1.is_patient
+    }
+
+    pub async fn space(&self, pool: PoolId) -> Result<Space, Error> {
+        match self.ask_owner(self.0.id, || Request::Space(pool)).await? {
+            Response::Space(space) => Ok(space),
+            _ => Err(Error::Unavailable),
+        }
     }
 
     pub async fn smallest_drive_bytes(&self) -> Result<u64, Error> {
@@ -150,6 +169,14 @@ impl Client {
     /// Returns once the batch is durable, with the stamp of the records it put.
     pub async fn commit(&self, batch: Batch) -> Result<Stamp, Error> {
         Ok(self.commit_for_receipt(batch).await?.stamp)
+    }
+
+    /// `None` if a condition does not hold.
+    pub async fn try_commit(&self, batch: Batch) -> Result<Option<Stamp>, Error> {
+        match self.commit(batch).await {
+            Err(Error::Conflict) => Ok(None),
+            outcome => outcome.map(Some),
+        }
     }
 
     pub async fn commit_for_receipt(&self, batch: Batch) -> Result<Receipt, Error> {
@@ -361,7 +388,9 @@ impl Client {
                 backoff = (backoff * 2).min(BACKOFF_MAX);
             }
         };
-        timeout(PATIENCE, attempts).await.unwrap_or(Err(Error::Unavailable))
+        timeout(if self.1.is_patient { Duration::MAX } else { PATIENCE }, attempts)
+            .await
+            .unwrap_or(Err(Error::Unavailable))
     }
 }
 

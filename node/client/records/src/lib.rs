@@ -13,6 +13,7 @@ mod client;
 mod error;
 mod fresh;
 mod hold;
+mod listing;
 mod reader;
 mod remote;
 mod writer;
@@ -21,11 +22,12 @@ pub use budget::Permit;
 pub use client::Client;
 pub use error::Error;
 pub use hold::Hold;
+pub use listing::{Line, Listing};
 pub use reader::ChunkReader;
-pub use remote::Remote;
+pub use remote::{Remote, Unreached};
 pub use scree_protocol::{
     After, Append, Batch, CHUNK_BYTES, Change, ChunkId, ChunkRun, Counter, Denial, Expect, Extent,
     LOCATOR_BYTES_MAX, ListQuery, Listed, Name, Namespace, Page, PoolId, Receipt, Record,
-    SUMMARY_BYTES_MAX, Scope, Stamp, VALUE_BYTES_MAX, namespace,
+    SUMMARY_BYTES_MAX, Scope, Space, Stamp, VALUE_BYTES_MAX, namespace,
 };
 pub use writer::{ChunkBuf, ChunkWriter};

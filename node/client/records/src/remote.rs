@@ -1,6 +1,7 @@
 //! The transport of a program outside the cluster: its own connections, and its own copy of the map.
 
 mod grants;
+mod reach;
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
@@ -18,6 +19,7 @@ use scree_protocol::{DriveId, Fault, Map, MapView, NodeId, Request, Response, St
 use tokio::sync::{Mutex, Notify};
 
 use self::grants::Grants;
+pub use self::reach::Unreached;
 
 /// A node that is starting listens a moment after it reports that it is ready.
 const CONNECT_PATIENCE: Duration = Duration::from_secs(2);

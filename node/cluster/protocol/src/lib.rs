@@ -31,7 +31,7 @@ pub use map::{
 };
 pub use message::{
     Attempt, Fault, FragmentId, Lease, LeaseId, Provenance, Receipt, Request, RequestId, Response,
-    Transport,
+    Space, Transport,
 };
 pub use namespace::Namespace;
 pub use placement::Layout;

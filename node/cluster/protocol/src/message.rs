@@ -150,6 +150,14 @@ pub enum Request {
         lease: Lease,
         placement: Option<u64>,
     },
+    Space(PoolId),
+}
+
+/// A pool's, in bytes of users' data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Space {
+    pub used_bytes: u64,
+    pub free_bytes: u64,
 }
 
 /// What came of a batch. A retry is given the same.
@@ -171,6 +179,7 @@ pub enum Response {
     Opened(ChunkRun),
     Data(Bytes),
     Fragments(Vec<FragmentId>),
+    Space(Space),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

@@ -22,6 +22,11 @@ impl Namespace {
         is_valid.then(|| Self([LEAD, name.as_bytes(), b"/"].concat().into()))
     }
 
+    /// The name of the namespace that a locator is in.
+    pub fn of(locator: &[u8]) -> Option<&str> {
+        str::from_utf8(locator.strip_prefix(LEAD)?.split(|byte| *byte == b'/').next()?).ok()
+    }
+
     pub fn locator(&self, name: &[u8]) -> Bytes {
         [&self.0, name].concat().into()
     }

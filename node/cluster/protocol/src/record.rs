@@ -118,7 +118,7 @@ impl Record {
         Some(Self { summary, chunks, value: body })
     }
 
-    fn body_len(&self) -> usize {
+    pub fn body_len(&self) -> usize {
         Self::BARE_BODY_BYTES + self.chunks.len() * RUN_BYTES + self.value.len()
     }
 }

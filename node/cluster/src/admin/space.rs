@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use scree_protocol::{DriveId, Map, Pool, PoolId, Role};
+use scree_protocol::{DriveId, Map, Pool, PoolId, Role, Space};
 use scree_store::{Table, Usage};
 use uuid::Uuid;
 
@@ -126,6 +126,19 @@ pub(super) fn check_room(before: &Map, after: &Map, usages: &Usages) -> Result<(
         needed[at].div_ceil(1 << 20),
         usage.capacity_bytes >> 20,
     )))
+}
+
+/// Records count in every pool: they are part of what its users store.
+pub(crate) fn for_users(map: &Map, usages: &Usages, pool: PoolId) -> Option<Space> {
+    let (coding, (_, free_bytes)) =
+        (map.pool(pool)?.coding, *used_and_free(map, usages).get(usize::from(pool.0))?);
+    let on_drives =
+        |table| usage_of(map, usages).map(|(_, usage)| bytes_in(usage, table)).sum::<u64>();
+    let chunks = on_drives(tables::fragments(pool)) / coding.width() as u64 * coding.k() as u64;
+    Some(Space {
+        used_bytes: chunks + on_drives(tables::RECORDS) / map.pools[0].copies() as u64,
+        free_bytes,
+    })
 }
 
 /// For each pool: what it takes on the drives, and how much more of users' data fits before

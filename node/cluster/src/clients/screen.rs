@@ -65,9 +65,7 @@ pub(super) fn screen(
             grantor.check(shown, run.id, |it| it.are_for(*owner, run) && it.writing == *writing)
         })
     };
-    if let Request::Commit { makes_room: true, .. }
-    | Request::PutFragment { makes_room: true, .. } = request
-    {
+    if let Request::PutFragment { makes_room: true, .. } = request {
         return Err(Denial::Route.into());
     }
     match request {
@@ -137,6 +135,7 @@ pub(super) fn screen(
         }
         Request::Renew(lease) => return Ok(holds(lease).map(|()| Due::Renewed(lease.clone()))?),
         Request::Release { lease, .. } => holds(lease)?,
+        Request::Space(pool) => token.may_fill(map, *pool)?,
     }
     Ok(Due::Nothing)
 }

@@ -129,6 +129,11 @@ impl Member {
                 Request::FindFragments(chunk) => Ok(Response::Fragments(
                     self.sightings(chunk).iter().map(|seen| seen.id).collect(),
                 )),
+                Request::Space(pool) => {
+                    let (map, usages) = (self.router.known_map()?, self.router.board().usages());
+                    let space = crate::admin::space::for_users(&map, &usages, pool);
+                    space.map(Response::Space).ok_or(Fault::NotServing)
+                }
                 Request::Suspect(chunk) => {
                     self.suspect(Suspect::Chunk(chunk));
                     Ok(Response::Stored)

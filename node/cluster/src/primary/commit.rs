@@ -55,7 +55,17 @@ impl Member {
             let adds = outcome.values().all(Option::is_some) && !batch.changes.iter().all(relabels)
                 || outcome.values().flatten().any(has_body)
                 || vouched.is_some() && outcome.iter().any(is_new);
-            let urgency = if adds && !makes_room { Urgency::NewData } else { Urgency::Vital };
+            let grows = |(key, record): (&Vec<u8>, &Option<Record>)| {
+                let old = self.store.get(tables::RECORDS, key).filter(|slot| slot.is_live());
+                record
+                    .as_ref()
+                    .is_some_and(|new| old.is_none_or(|old| new.body_len() > old.value_len()))
+            };
+            let urgency = match (adds, makes_room) {
+                (true, false) => Urgency::NewData,
+                (true, true) if vouched.is_some() && outcome.iter().any(grows) => Urgency::Tidying,
+                _ => Urgency::Vital,
+            };
             self.check_room(&term, urgency).await?;
         }
         term.check()?;

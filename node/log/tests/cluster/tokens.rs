@@ -396,19 +396,10 @@ fn a_chunk_is_reached_only_through_its_record() {
             *vouched = Some(vec![listed]);
             assert_eq!(thief.call(&theirs, commit, &writing).await.err(), Some(fault));
         }
-        let record = Change::Put(VALUE, Record::default());
-        for mut greedy in [thief.commit(&theirs, record), put_fragment(&theirs, opened)] {
-            let (Request::Commit { makes_room, .. } | Request::PutFragment { makes_room, .. }) =
-                &mut greedy
-            else {
-                panic!()
-            };
-            *makes_room = true;
-            assert_eq!(
-                thief.call(&theirs, greedy, &writing).await.err(),
-                Some(Denial::Route.into())
-            );
-        }
+        let mut greedy = put_fragment(&theirs, opened);
+        let Request::PutFragment { makes_room, .. } = &mut greedy else { panic!() };
+        *makes_room = true;
+        assert_eq!(thief.call(&theirs, greedy, &writing).await.err(), Some(Denial::Route.into()));
         let (mut crooked, straight) =
             (put_fragment(&theirs, opened), put_fragment(&theirs, opened));
         let Request::PutFragment { provenance, .. } = &mut crooked else { panic!() };

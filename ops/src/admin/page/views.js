@@ -62,6 +62,15 @@ function capacity({ status }) {
   ];
 }
 
+function files({ file_systems }) {
+  const system = ({ name, files, bytes: size, snapshots, mounts }) =>
+    heading(
+      element("span", "", element("b", "", name), " ", quiet(`${counted(files, "file")}, ${bytes(size)}`)),
+      element("span", "", `${counted(mounts.length, "mount")}, ${counted(snapshots.length, "snapshot")}`),
+    );
+  return file_systems.length ? [element("h2", "", "File systems"), element("div", "pools", file_systems.map(system))] : [];
+}
+
 function volumes({ volumes }) {
   const volume = ({ name, size_bytes, connections, read_bytes, written_bytes }) =>
     heading(
@@ -162,6 +171,7 @@ export const VIEWS = {
   requests: charted({ title: "Requests", series: { All: "requests", Failed: "failures" }, write: rate, least: 10 }),
   latency: charted({ title: "Latency", series: { Median: "p50", "99th percentile": "p99" }, write: latency, least: 0.001 }),
   volumes,
+  files,
   nodes,
   footer,
 };

@@ -59,6 +59,7 @@ impl Grants {
             Request::Get { .. }
             | Request::Watch { .. }
             | Request::List { .. }
+            | Request::Space(_)
             | Request::OpenRun { .. } => Some(Vec::new()),
         };
         needed.ok_or(Fault::Expired)

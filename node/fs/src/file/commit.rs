@@ -1,0 +1,284 @@
+//! Making the changes a version.
+
+use std::rc::Rc;
+
+use scree_io::{random, spawn};
+use scree_records::Change;
+use scree_records::Error::Unavailable;
+
+use super::build::Fresh;
+use super::source::{Pieces, Source};
+use super::{File, Opener, State, Unsaved};
+use crate::attributes::{CAPABILITIES, without_privileges};
+use crate::body::{Body, SIZE_MAX};
+use crate::cells::{FRESH, Transaction, give_way};
+use crate::inode::{Data, Inode, Version};
+use crate::stored::{self, kind};
+use crate::{Error, Result, Time, VersionId, locks};
+
+const EXPIRIES_MAX: u32 = 8;
+
+/// Runs are lost if the cluster is away for longer than their lease. `attempt` writes them again.
+pub(super) async fn while_expired<T>(attempt: impl AsyncFn(u32) -> Result<T>) -> Result<T> {
+    let mut expiries = 0;
+    loop {
+        match attempt(expiries).await {
+            Err(error) if error.is_unheld() && expiries < EXPIRIES_MAX => expiries += 1,
+            outcome => return outcome,
+        }
+    }
+}
+
+/// The changes up to one moment.
+struct Draft {
+    serial: u64,
+    changes: Pieces,
+    appended: Vec<bytes::Bytes>,
+    resized: Option<u64>,
+    reach: u64,
+    unsent_bytes: u64,
+    unsaved: Unsaved,
+}
+
+impl State {
+    fn draft(&mut self) -> Option<Draft> {
+        self.later_reach = 0;
+        let changes = self.changes.iter().map(|(range, it)| (range.clone(), it.source.clone()));
+        Some(Draft {
+            unsaved: self.unsaved?,
+            serial: self.serial,
+            changes: changes.collect(),
+            appended: self.appended.clone(),
+            resized: self.resized.map(|(_, size)| size),
+            reach: self.reach,
+            unsent_bytes: self.unsent_bytes,
+        })
+    }
+
+    /// The base has the draft's changes from now on.
+    fn absorb(&mut self, draft: &Draft, base: Rc<Version>) {
+        self.base = base;
+        self.changes = std::mem::take(&mut self.changes)
+            .into_iter()
+            .filter(|(_, it)| it.serial > draft.serial)
+            .collect();
+        self.appended.drain(..draft.appended.len());
+        self.resized.take_if(|(serial, _)| *serial <= draft.serial);
+        (self.reach, self.unsent_bytes) =
+            (self.later_reach, self.unsent_bytes.saturating_sub(draft.unsent_bytes));
+        (self.failure, self.drafted_bytes, self.is_wasteful) = (None, 0, false);
+    }
+
+    /// What it would build on may no longer be pinned, and what it would append may be there.
+    pub(super) fn lapse_if_unsure(&mut self, error: Error) {
+        if let Error::Lapsed | Error::Records(Unavailable) = error {
+            (self.has_lapsed, self.unsent_bytes) = (true, 0);
+            self.changes.clear();
+            self.appended.clear();
+        }
+    }
+}
+
+impl File {
+    /// Returns once all changes so far are durable, and seen by every open.
+    pub async fn commit(self: &Rc<Self>) -> Result<()> {
+        let _alone = self.busy.write().await;
+        self.commit_alone().await
+    }
+
+    /// Commits what it has, although that is no change.
+    pub(crate) async fn commit_again(self: &Rc<Self>) -> Result<()> {
+        let now = Time::now();
+        self.state.borrow_mut().unsaved =
+            Some(Unsaved { opener: Opener::default(), written: now, modified: now, bytes: 0 });
+        self.commit().await
+    }
+
+    pub(super) async fn commit_alone(self: &Rc<Self>) -> Result<()> {
+        if self.state.borrow().is_deleted {
+            // It may have been restored.
+            match self.mount.cells.inode(self.id, FRESH).await {
+                Err(Error::Gone) => {}
+                inode => self.state.borrow_mut().is_deleted = inode?.links == 0,
+            }
+        }
+        let draft = match &mut *self.state.borrow_mut() {
+            State { has_lapsed: true, .. } => return Err(Error::Lapsed),
+            State { is_deleted: true, appended, .. } if appended.is_empty() => None,
+            state => state.draft(),
+        };
+        let Some(draft) = draft else { return Ok(()) };
+        match Box::pin(while_expired(async |expiries| self.publish(&draft, expiries > 1).await))
+            .await
+        {
+            // Its inode has gone, so no one else can come to see it.
+            Err(Error::Absent) => {
+                let state = &mut *self.state.borrow_mut();
+                for data in std::mem::take(&mut state.appended) {
+                    let (range, source) = Source::memory(state.end(), data);
+                    (state.reach, state.sent) = (range.end, 0);
+                    state.changes.insert(range, super::Change { serial: state.serial, source });
+                }
+                state.is_deleted = true;
+                Ok(())
+            }
+            outcome => self.lapse_if_unsure(outcome),
+        }
+    }
+
+    pub(super) fn lapse_if_unsure<T>(&self, outcome: Result<T>) -> Result<T> {
+        outcome.inspect_err(|error| self.state.borrow_mut().lapse_if_unsure(*error))
+    }
+
+    async fn body_of(
+        &self,
+        draft: &Draft,
+        mut changes: Pieces,
+        copies_first: bool,
+        fresh: &mut Fresh,
+    ) -> Result<Body> {
+        let base = self.state.borrow().base.clone();
+        let mut size = draft.resized.unwrap_or(base.body.size).max(draft.reach);
+        for (range, source) in draft.appended.iter().map(|data| {
+            size += data.len() as u64;
+            Source::memory(size - data.len() as u64, data.clone())
+        }) {
+            changes.insert(range, source);
+        }
+        (size <= SIZE_MAX).then_some(()).ok_or(Error::TooLarge)?;
+        self.build(&base.body, &changes, size, copies_first, fresh).await
+    }
+
+    async fn publish(self: &Rc<Self>, draft: &Draft, copies_first: bool) -> Result<()> {
+        // These stay good whatever the base turns out to be.
+        let (mut changes, mut kept, mut conflicts) = (draft.changes.clone(), Fresh::new(), 0);
+        if self.overflows(&changes) {
+            self.store(&mut changes, &mut kept).await?;
+        }
+        let (inode, fresh) = loop {
+            let mut fresh = Fresh::new();
+            let body = self.body_of(draft, changes.clone(), copies_first, &mut fresh).await?;
+            let is_fold = !kept.is_empty() || !fresh.is_empty();
+            if let Some(inode) = self
+                .mount
+                .cells
+                .transact(async |it| self.replace(it, draft, &body, is_fold).await)
+                .await?
+            {
+                break (inode, fresh);
+            }
+            give_way(&mut conflicts).await;
+            self.adopt_latest().await.map_err(|error| error.for_gone(Error::Absent))?;
+        };
+        let version = inode.version()?.clone();
+        self.note_pinned(version.body.leaf_ids().collect());
+        let state = &mut *self.state.borrow_mut();
+        state.absorb(draft, version.clone());
+        (state.inode, state.staged, state.own) =
+            (inode, None, Some((draft.unsaved.opener, version.id)));
+        if state.serial == draft.serial {
+            (state.unsaved, state.strips) = (None, None);
+        }
+        self.hold_soon((kept, fresh));
+        Ok(())
+    }
+
+    /// `None` if the base must be the latest version, and is not.
+    async fn replace(
+        &self,
+        it: &mut Transaction<'_>,
+        draft: &Draft,
+        body: &Body,
+        is_fold: bool,
+    ) -> Result<Option<Rc<Inode>>> {
+        let (id, writer) = (self.id, self.mount.writer()?);
+        let old = it.inode(id).await.map_err(|error| error.for_gone(Error::Absent))?;
+        let (present, Unsaved { opener, written, modified, .. }) = (old.version()?, draft.unsaved);
+        let (base, own, merges) = {
+            let state = self.state.borrow();
+            (state.base.clone(), state.own, state.merges && state.staged.is_none())
+        };
+        if merges && present.id != base.id {
+            return Ok(None);
+        }
+        if self.mount.has_lock(id, |_| true) {
+            let required = it.require(id, locks::token(id, writer), Error::Lapsed).await;
+            // Another open may just have released the last.
+            required.or_else(|error| {
+                if self.mount.has_lock(id, |_| true) { Err(error) } else { Ok(()) }
+            })?;
+        }
+        self.repin_in(it, body.leaf_ids().collect()).await?;
+        let goes_on = own.is_some_and(|(by, last)| {
+            by == opener && if self.is_shared { !is_fold } else { last == present.id }
+        });
+        if !goes_on && present.id.counter > 0 {
+            it.also(id, Change::Put(Version::name(id, present.id), present.to_record()));
+        } else if present.body.has_leaves() {
+            it.also(id, stored::ask_for_sweep(id));
+        }
+        if present.id != base.id && body.has_leaves() {
+            // A sweep that is under way may have missed the leaves that this brings back.
+            it.also(id, Change::Delete(stored::name(kind::SWEEPING, &[id.0])));
+        }
+        if body.bytes() < present.body.bytes() {
+            it.make_room();
+        }
+        let counter =
+            present.id.counter.max(base.id.counter).checked_add(1).ok_or(Error::Format)?;
+        let parent =
+            if goes_on { present.parent } else { Some(base.id).filter(|it| it.counter > 0) };
+        let version = Rc::new(Version {
+            id: VersionId { counter, writer },
+            parent,
+            made: written,
+            body: body.clone(),
+        });
+        self.state.borrow_mut().attempted = Some(version.id);
+        let data = Data::File { is_shared: old.is_shared(), version };
+        let mut inode =
+            Inode { data, modified, changed: old.changed.max(written), ..(*old).clone() };
+        if let Some(all) = self.state.borrow().strips {
+            inode.xattrs.remove(CAPABILITIES);
+            inode.mode = if all { without_privileges(inode.mode) } else { inode.mode };
+        }
+        Ok(Some(it.put(id, inode)))
+    }
+
+    /// Moves the changes into a base that only its pin keeps, so that they take no memory.
+    pub(super) async fn stage(self: &Rc<Self>) -> Result<()> {
+        let _alone = self.busy.write().await;
+        let (draft, commits) = {
+            let mut state = self.state.borrow_mut();
+            (state.draft(), state.merges && !state.is_deleted)
+        };
+        let Some(draft) = draft.filter(|_| !commits) else { return self.commit_alone().await };
+        let stage = async |expiries| {
+            let (mut fresh, first) = (Fresh::new(), random());
+            let body =
+                self.body_of(&draft, draft.changes.clone(), expiries > 1, &mut fresh).await?;
+            self.put_leaves(vec![(first, body.first.clone())]).await?;
+            self.next_round(body.leaf_ids().chain([first]).collect()).await?;
+            let state = &mut *self.state.borrow_mut();
+            state.absorb(&draft, Rc::new(Version { body, ..*state.base }));
+            state.staged = Some(first);
+            Ok(())
+        };
+        self.lapse_if_unsure(while_expired(stage).await)
+    }
+
+    /// The base's runs must be held before another's commit can drop them. `until_then` is dropped then.
+    fn hold_soon(self: &Rc<Self>, until_then: impl Sized + 'static) {
+        let file = self.clone();
+        spawn(async move {
+            let runs =
+                Vec::from_iter(file.state.borrow().base.body.first.runs.iter().map(|run| run.id));
+            for run in runs {
+                if file.hold_first(run).await.is_err() {
+                    break;
+                }
+            }
+            drop(until_then);
+        });
+    }
+}

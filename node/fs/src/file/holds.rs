@@ -1,0 +1,239 @@
+//! Keeping what an open file needs: leases on runs, and a pin on leaves.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+use scree_io::{random, spawn};
+use scree_records::{Change, ChunkRun, Expect, Hold, Name, Record, Stamp};
+use tokio::sync::Mutex;
+
+use super::File;
+use super::source::Lister;
+use crate::body::{Leaf, Origin, Pinned};
+use crate::cells::{Key, Transaction};
+use crate::inode::Version;
+use crate::stored::{self, Gate, Shelf, ask_for_sweep, kind, unchanged};
+use crate::{Error, Result};
+
+const LEAVES_MAX: usize = 8;
+const LEAVES_PER_BATCH: usize = 16;
+
+#[derive(Default)]
+pub(super) struct Holds {
+    /// For the runs of the base's first leaf.
+    first: RefCell<Vec<(Vec<ChunkRun>, Hold)>>,
+    /// The latest to be used is last.
+    leaves: RefCell<VecDeque<(u64, Rc<Leaf>, Hold)>>,
+    loading: Mutex<()>,
+    /// Its id, and what its record says.
+    pin: RefCell<Option<(u64, Pinned)>>,
+    pinning: Mutex<()>,
+}
+
+impl File {
+    fn pin_name(&self, pin: u64) -> Result<Name> {
+        Ok(stored::name(kind::PIN, &[self.id.0, self.mount.writer()?, pin]))
+    }
+
+    fn put_pin(&self, pin: u64, pinned: &Pinned) -> Result<Change> {
+        Ok(Change::Put(
+            self.pin_name(pin)?,
+            Record { value: stored::encode(pinned), ..Record::default() },
+        ))
+    }
+
+    /// Holds and pins a version that was read from `record`. False if that has changed since.
+    pub(super) async fn secure(
+        &self,
+        record: (Name, Option<Stamp>),
+        version: &Version,
+        hold: Hold,
+    ) -> Result<bool> {
+        let leaves = Vec::from_iter(version.body.leaf_ids());
+        let is_pinned = leaves.is_empty()
+            || self.holds.pin.borrow().as_ref().is_some_and(|(_, it)| it.leaves == leaves);
+        if !is_pinned
+            && self.mount.is_writable()
+            && !self.pin(Some(unchanged(record.0, record.1)), leaves).await?
+        {
+            return Ok(false);
+        }
+        self.keep_first(&version.body.first.runs, version.body.first.runs.clone(), hold);
+        Ok(true)
+    }
+
+    async fn pin(&self, condition: Option<(Name, Expect)>, leaves: Vec<u64>) -> Result<bool> {
+        let former = self.holds.pin.borrow().as_ref().map(|(pin, it)| (*pin, it.round));
+        let ((pin, round), mut conditions) =
+            (former.unwrap_or((random() | 1, 0)), vec![Gate::is(&[])]);
+        conditions.extend(condition);
+        conditions.extend(former.is_some().then_some((self.pin_name(pin)?, Expect::Present)));
+        let (pinned, shelf) = (Pinned { round, leaves }, self.shelf().making_room());
+        let mut changes = vec![self.put_pin(pin, &pinned)?];
+        changes.extend(former.map(|_| ask_for_sweep(self.id)));
+        if shelf.commit(conditions, changes).await?.is_some() {
+            self.holds.pin.replace(Some((pin, pinned)));
+            return Ok(true);
+        }
+        shelf.gate().await?;
+        if former.is_some() && !shelf.has(&self.pin_name(pin)?).await? {
+            // Only a file that has nothing under the old pin can start again.
+            self.state.borrow().unsaved.is_none().then_some(()).ok_or(Error::Lapsed)?;
+            self.holds.pin.take();
+        }
+        Ok(false)
+    }
+
+    /// Puts leaves that no version has yet.
+    pub(super) async fn put_leaves(&self, leaves: Vec<(u64, Leaf)>) -> Result<()> {
+        for leaves in leaves.chunks(LEAVES_PER_BATCH) {
+            let origin = loop {
+                let _alone = self.holds.pinning.lock().await;
+                if let Some((pin, Pinned { round, .. })) = *self.holds.pin.borrow() {
+                    break Origin { pin, round };
+                }
+                self.pin(None, Vec::new()).await?;
+            };
+            let put = |(id, leaf): &(u64, Leaf)| {
+                Change::Put(stored::name(kind::LEAF, &[self.id.0, *id]), leaf.to_record(origin))
+            };
+            self.under_pin(origin.pin, leaves.iter().map(put).collect()).await?;
+        }
+        Ok(())
+    }
+
+    /// It adds no data, only names what has been written.
+    async fn under_pin(&self, pin: u64, changes: Vec<Change>) -> Result<()> {
+        let conditions = vec![Gate::is(&[]), (self.pin_name(pin)?, Expect::Present)];
+        match self.shelf().making_room().commit(conditions, changes).await? {
+            Some(_) => Ok(()),
+            None => self.shelf().gate().await.and(Err(Error::Lapsed)),
+        }
+    }
+
+    /// The pin, and what leaves it with only these leaves.
+    fn repinning(&self, leaves: Vec<u64>) -> Result<Option<(u64, [Change; 2])>> {
+        let Some((pin, Pinned { round, .. })) = *self.holds.pin.borrow() else { return Ok(None) };
+        Ok(Some((
+            pin,
+            [self.put_pin(pin, &Pinned { round: round + 1, leaves })?, ask_for_sweep(self.id)],
+        )))
+    }
+
+    /// Follow a commit with [`Self::note_pinned`].
+    pub(super) async fn repin_in(&self, it: &mut Transaction<'_>, leaves: Vec<u64>) -> Result<()> {
+        let Some((pin, changes)) = self.repinning(leaves)? else { return Ok(()) };
+        changes.into_iter().for_each(|change| it.also(self.id, change));
+        it.require(self.id, self.pin_name(pin)?, Error::Lapsed).await
+    }
+
+    pub(super) fn note_pinned(&self, leaves: Vec<u64>) {
+        if let Some((_, pinned)) = &mut *self.holds.pin.borrow_mut() {
+            *pinned = Pinned { round: pinned.round + 1, leaves };
+        }
+    }
+
+    pub(super) async fn next_round(&self, leaves: Vec<u64>) -> Result<()> {
+        let (pin, changes) = self.repinning(leaves.clone())?.ok_or(Error::Lapsed)?;
+        self.under_pin(pin, changes.into()).await.map(|()| self.note_pinned(leaves))
+    }
+
+    /// If this is lost, the pin goes with the session.
+    pub(super) fn unpin(&self) {
+        if let Some(Ok(name)) = self.holds.pin.take().map(|(pin, _)| self.pin_name(pin)) {
+            let (shelf, changes) =
+                (self.shelf().making_room(), vec![Change::Delete(name), ask_for_sweep(self.id)]);
+            spawn(async move { _ = shelf.commit(vec![Gate::is(&[])], changes).await });
+        }
+    }
+
+    /// Lets go of the holds that `needed` and the base can do without.
+    fn keep_first(&self, needed: &[ChunkRun], runs: Vec<ChunkRun>, hold: Hold) {
+        let (base, mut first) = (self.state.borrow().base.clone(), self.holds.first.borrow_mut());
+        let mut lacking = Vec::from_iter(base.body.first.runs.iter().chain(needed));
+        first.insert(0, (runs, hold));
+        first.retain(|(runs, _)| lacking.extract_if(.., |run| runs.contains(run)).count() > 0);
+    }
+
+    pub(super) async fn hold_first(&self, run: u128) -> Result<()> {
+        let has = |runs: &[ChunkRun]| runs.iter().any(|it| it.id == run);
+        let is_held = || self.holds.first.borrow().iter().any(|(runs, _)| has(runs));
+        if is_held() {
+            return Ok(());
+        }
+        let (_alone, Shelf { client, locator }) = (self.holds.loading.lock().await, self.shelf());
+        let (base, staged) = {
+            let state = self.state.borrow();
+            (state.base.clone(), state.staged)
+        };
+        let staged = staged.map(|leaf| stored::name(kind::LEAF, &[self.id.0, leaf]));
+        // In the order in which a version moves through them.
+        for name in
+            [staged, Some(Key::inode(self.id).name()), Some(Version::name(self.id, base.id))]
+                .into_iter()
+                .flatten()
+        {
+            if is_held() {
+                break;
+            }
+            let found = match name.family {
+                kind::CELL => {
+                    let (seen, hold) = self.mount.cells.fetch(Key::inode(self.id), true).await?;
+                    seen.stored
+                        .now
+                        .as_ref()
+                        .and_then(|cell| cell.body())
+                        .map(|body| (body.first.runs.clone(), hold))
+                }
+                _ => client
+                    .get_held(locator, &name)
+                    .await?
+                    .map(|(_, record, hold)| (record.chunks, hold)),
+            };
+            found.into_iter().for_each(|(runs, hold)| self.keep_first(&[], runs, hold));
+        }
+        is_held().then_some(()).ok_or(Error::Gone)
+    }
+
+    /// Its runs are held until several other leaves have been used.
+    pub(super) async fn leaf(&self, id: u64) -> Result<Rc<Leaf>> {
+        let cached = || {
+            let mut leaves = self.holds.leaves.borrow_mut();
+            let at = leaves.iter().rposition(|(it, ..)| *it == id)?;
+            leaves.remove(at).map(|it| leaves.push_back_mut(it).1.clone())
+        };
+        if let Some(leaf) = cached() {
+            return Ok(leaf);
+        }
+        let (_alone, Shelf { client, locator }) = (self.holds.loading.lock().await, self.shelf());
+        if let Some(leaf) = cached() {
+            return Ok(leaf);
+        }
+        let (_, record, hold) = client
+            .get_held(locator, &stored::name(kind::LEAF, &[self.id.0, id]))
+            .await?
+            .ok_or(Error::Gone)?;
+        let (leaf, mut leaves) =
+            (Rc::new(Leaf::from_record(record)?), self.holds.leaves.borrow_mut());
+        if leaves.len() == LEAVES_MAX {
+            leaves.pop_front();
+        }
+        leaves.push_back((id, leaf.clone(), hold));
+        Ok(leaf)
+    }
+
+    pub(super) async fn hold(&self, run: &ChunkRun, lister: Lister) -> Result<()> {
+        match lister {
+            Lister::First => self.hold_first(run.id).await,
+            Lister::Leaf(id) => self.leaf(id).await.map(drop),
+            Lister::Nothing => Ok(()),
+        }
+    }
+
+    /// Its lease may have run out.
+    pub(super) fn doubt(&self, run: &ChunkRun, lister: Lister) {
+        self.holds.first.borrow_mut().iter_mut().for_each(|(runs, _)| runs.retain(|it| it != run));
+        self.holds.leaves.borrow_mut().retain(|(id, ..)| Lister::Leaf(*id) != lister);
+    }
+}

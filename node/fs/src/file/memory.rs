@@ -1,0 +1,72 @@
+//! The bound on the writes that a mount holds.
+
+use std::cell::RefCell;
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use scree_io::sleep;
+
+use super::File;
+use crate::Result;
+
+/// What it takes to keep track of a write.
+pub(super) const WRITE_OVERHEAD_BYTES: usize = 256;
+const POLL: Duration = Duration::from_millis(2);
+
+pub(crate) struct Memory {
+    bytes: Arc<AtomicUsize>,
+    bytes_max: usize,
+    /// The open files that have been written.
+    files: RefCell<Vec<Weak<File>>>,
+}
+
+struct Counted(Bytes, Arc<AtomicUsize>);
+
+impl AsRef<[u8]> for Counted {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.1.fetch_sub(self.0.len() + WRITE_OVERHEAD_BYTES, Relaxed);
+    }
+}
+
+impl Memory {
+    pub fn new(bytes_max: usize) -> Self {
+        Self { bytes: Arc::default(), bytes_max, files: RefCell::default() }
+    }
+
+    pub(super) fn enlist(&self, file: &Rc<File>) {
+        self.files.borrow_mut().push(Rc::downgrade(file));
+    }
+
+    pub(super) fn forget(&self, file: &File) {
+        if file.state.borrow().serial > 0 {
+            self.files.borrow_mut().retain(|it| it.strong_count() > 0);
+        }
+    }
+
+    /// Waits for room. The data counts for as long as any part of it is kept.
+    pub(super) async fn admit(&self, data: Bytes) -> Result<Bytes> {
+        while self.bytes.load(Relaxed) >= self.bytes_max {
+            let files = Vec::from_iter(self.files.borrow().iter().filter_map(Weak::upgrade));
+            let unsent = |file: &Rc<File>| file.state.borrow().unsent_bytes;
+            match files.into_iter().max_by_key(unsent).filter(|file| unsent(file) > 0) {
+                Some(fullest) => match Box::pin(fullest.relieve()).await {
+                    // That has freed its memory too.
+                    Err(_) if fullest.state.borrow().has_lapsed => {}
+                    outcome => outcome?,
+                },
+                None => sleep(POLL).await,
+            }
+        }
+        self.bytes.fetch_add(data.len() + WRITE_OVERHEAD_BYTES, Relaxed);
+        Ok(Bytes::from_owner(Counted(data, self.bytes.clone())))
+    }
+}

@@ -1,0 +1,103 @@
+//! Taking in what others have committed: always for a shared file, and for any file at a lock.
+
+use std::rc::{Rc, Weak};
+use std::time::Duration;
+
+use scree_io::sleep;
+use scree_records::Stamp;
+use tokio::sync::watch;
+
+use super::File;
+use crate::cells::Key;
+use crate::{Error, Lock, Result};
+
+const RETRY: Duration = Duration::from_millis(500);
+
+impl File {
+    /// It changes whenever the file has come to show others' writes.
+    pub fn renewals(&self) -> watch::Receiver<u64> {
+        self.renewals.subscribe()
+    }
+
+    /// For a caller that has `busy` alone. Gives the inode's stamp.
+    pub(super) async fn adopt_latest(&self) -> Result<Option<Stamp>> {
+        let key = Key::inode(self.id);
+        loop {
+            let (seen, hold) = self.mount.cells.fetch(key, true).await?;
+            let inode = seen.inode()?;
+            let version = inode.version()?.clone();
+            let is_kept = {
+                let state = self.state.borrow();
+                version.id == state.base.id || state.staged.is_some()
+            };
+            if !is_kept {
+                if !self
+                    .lapse_if_unsure(self.secure((key.name(), seen.stamp), &version, hold).await)?
+                {
+                    continue;
+                }
+                self.state.borrow_mut().base = version;
+                self.renewals.send_modify(|count| *count += 1);
+            }
+            self.note(&inode);
+            return Ok(seen.stamp);
+        }
+    }
+
+    /// From now on its commits keep what others have committed.
+    pub async fn renew(self: &Rc<Self>) -> Result<()> {
+        let _alone = self.busy.write().await;
+        if self.state.borrow().staged.is_some() {
+            self.commit_alone().await?;
+        }
+        self.state.borrow_mut().merges = true;
+        match self.adopt_latest().await {
+            Err(Error::Gone) => Ok(()),
+            outcome => outcome.map(drop),
+        }
+    }
+
+    pub(super) async fn follow(file: Weak<Self>) {
+        let mut seen = None;
+        while let Some((shelf, name)) =
+            file.upgrade().map(|it| (it.shelf().clone(), Key::inode(it.id).name()))
+        {
+            let changed = shelf.client.changed(&shelf.locator, &name, seen).await;
+            let Some(file) = file.upgrade() else { return };
+            let _alone = file.busy.write().await;
+            match changed.map_err(Error::from).and(file.adopt_latest().await) {
+                Ok(stamp) => seen = stamp,
+                Err(Error::Gone | Error::NoFileSystem | Error::Lapsed) => return,
+                Err(_) => {
+                    drop(_alone);
+                    sleep(RETRY).await;
+                }
+            }
+        }
+    }
+
+    /// Fails with [`Error::Locked`] at once. With the lock, it sees all that was written under one.
+    pub async fn lock(self: &Rc<Self>, wish: &Lock) -> Result<()> {
+        // A lock that is weakened lets others in.
+        if self.mount.has_lock(self.id, |it| it.is_exclusive) {
+            self.commit().await?;
+        }
+        self.mount.add_lock(self.id, wish).await?;
+        self.renew().await
+    }
+
+    /// The lock goes even if the commit before that fails.
+    pub async fn unlock(self: &Rc<Self>, lock: &Lock) -> Result<()> {
+        if !self.mount.has_lock(self.id, |it| it.owner == lock.owner) {
+            return Ok(());
+        }
+        self.commit().await.and(self.mount.clear_lock(self.id, lock).await)
+    }
+
+    pub async fn unlock_all(self: &Rc<Self>, is_meant: impl Fn(&Lock) -> bool) -> Result<()> {
+        if !self.mount.has_lock(self.id, &is_meant) {
+            return Ok(());
+        }
+        self.commit().await.and(self.mount.remove_locks(self.id, is_meant).await)
+    }
+}

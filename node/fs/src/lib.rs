@@ -1,0 +1,42 @@
+//! Shared, versioned file systems. `docs/file-design.md` says how they work.
+//!
+//! A file system is a *head* and a fixed number of *shards*, each of which is a locator. Its inodes
+//! and the pages of its large directories are *cells*, which change in transactions. A [`Mount`] does
+//! all of that from a client, and each node's [`Keeper`] tidies up.
+
+#![forbid(unsafe_code)]
+
+mod acl;
+mod attributes;
+mod body;
+mod catalogue;
+mod cells;
+mod error;
+mod file;
+pub mod fuse;
+mod history;
+mod inode;
+mod keeper;
+mod locks;
+mod mount;
+mod names;
+mod page;
+mod session;
+mod stored;
+mod tuning;
+
+pub use attributes::{Alteration, Attributes, Presence};
+pub use catalogue::{FileSystem, Info, Retention, Snapshot, Tally, namespace_of};
+pub use error::Error;
+pub use file::{File, Opener};
+pub use history::{Reference, VersionInfo};
+pub use inode::{FileId, Kind, Time, VersionId};
+pub use keeper::Keeper;
+pub use locks::Lock;
+pub use mount::{Consistency, Mount, Options};
+pub use names::{Listing, New, Renaming};
+pub use page::Entry;
+pub use session::{Counts, Mounted};
+pub use tuning::Tuning;
+
+pub type Result<T> = std::result::Result<T, Error>;

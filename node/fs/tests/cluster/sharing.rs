@@ -1,0 +1,172 @@
+//! Files that several mounts write at once: through their redo logs, or under locks.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use scree_fs::{Error, FileId, Kind, Lock, Mount, New, Opener, Options};
+use scree_io::sim::{self, below, one_in};
+use scree_io::sleep;
+
+use crate::site::{KEEP_NOTHING, Machine, Site, bytes_of, pause, tuning};
+
+const WHOLE: Lock =
+    Lock { owner: 1, handle: 1, pid: 1, is_flock: false, is_exclusive: true, range: 0..=u64::MAX };
+
+async fn three_mounts(is_shared: bool) -> (Site, Vec<Machine>, FileId) {
+    let site = Site::start(1, 3, tuning(), KEEP_NOTHING, |_| {}).await;
+    let machines =
+        join_all((0..3).map(|number| {
+            site.machine(number, Options { flush_bytes: 3000, ..Options::default() })
+        }))
+        .await;
+    let create = machines[0].run(async move |mount| {
+        let id = mount.create(FileId::ROOT, b"f", &New::of(Kind::File)).await.unwrap().id;
+        mount.set_shared(id, is_shared).await.map(|()| id).unwrap()
+    });
+    let id = create.await.unwrap();
+    (site, machines, id)
+}
+
+/// Once it is removed, nothing may be left of it.
+async fn remove(site: &Site, machines: Vec<Machine>) {
+    machines[0].run(async |mount| mount.remove(FileId::ROOT, b"f", false, 0).await.unwrap()).await;
+    machines.into_iter().for_each(|machine| machine.process.kill());
+    site.wait_until_empty_but_for(2 + 2 * usize::from(site.tuning.shards)).await.unwrap();
+}
+
+#[test]
+fn appends_to_a_shared_file_come_to_all_in_one_order() {
+    sim::for_seeds(30, |seed| {
+        sim::run(seed, async {
+            let (site, machines, id) = three_mounts(true).await;
+            let append = |(machine, writer): (&Machine, u8)| {
+                machine.run(async move |mount: Mount| {
+                    let (file, _) = mount.open(id).await.unwrap();
+                    for number in 0..20 {
+                        let len = 3 + below(if one_in(2) { 250 } else { 20 }) as u8;
+                        let line = [len, writer]
+                            .into_iter()
+                            .chain(std::iter::repeat_n(number, len as usize - 2));
+                        file.write(Opener(1), None, line.collect()).await.unwrap();
+                        pause(30_000).await;
+                    }
+                    // It neither commits nor opens the file again.
+                    sleep(Duration::from_secs(2)).await;
+                    bytes_of(&file).await.unwrap()
+                })
+            };
+            let seen = join_all(machines.iter().zip(0..).map(append)).await;
+            assert!(seen[0] == seen[1] && seen[1] == seen[2]);
+            let (mut rest, mut counts) = (&seen[0].as_ref().unwrap()[..], BTreeMap::new());
+            while let [len, writer, ..] = *rest {
+                let (line, count) =
+                    (rest.split_off(..len as usize).unwrap(), counts.entry(writer).or_insert(0));
+                assert!(line[2..].iter().all(|number| number == count));
+                *count += 1;
+            }
+            assert_eq!(counts, [(0, 20), (1, 20), (2, 20)].into());
+            remove(&site, machines).await;
+        });
+    });
+}
+
+#[test]
+fn writes_to_different_parts_of_a_shared_file_all_stay() {
+    sim::for_seeds(30, |seed| {
+        sim::run(seed, async {
+            let (site, machines, id) = three_mounts(true).await;
+            let write = |(machine, writer): (&Machine, u64)| {
+                machine.run(async move |mount: Mount| {
+                    let ((file, _), mut own) = (mount.open(id).await.unwrap(), BTreeMap::new());
+                    for value in 1..=25 {
+                        let offset = (3 * below(20) + writer) * 250;
+                        file.write(Opener(1), Some(offset), vec![value; 250].into()).await.unwrap();
+                        own.insert(offset as usize, value);
+                        assert_eq!(
+                            file.read(offset..offset + 250).await.unwrap().concat(),
+                            [value; 250]
+                        );
+                        if one_in(3) { file.commit().await.unwrap() } else { pause(20_000).await }
+                    }
+                    file.commit().await.map(|()| own).unwrap()
+                })
+            };
+            let all = BTreeMap::from_iter(
+                join_all(machines.iter().zip(0..).map(write)).await.into_iter().flatten().flatten(),
+            );
+            let found = machines[0]
+                .run(async move |mount| bytes_of(&mount.open(id).await.unwrap().0).await.unwrap())
+                .await
+                .unwrap();
+            assert_eq!(found.len(), all.keys().last().unwrap() + 250);
+            assert!(
+                found
+                    .iter()
+                    .enumerate()
+                    .all(|(at, byte)| byte == all.get(&(at / 250 * 250)).unwrap_or(&0))
+            );
+            remove(&site, machines).await;
+        });
+    });
+}
+
+#[test]
+fn no_update_under_a_lock_is_lost_though_holders_stall() {
+    let lapses = std::rc::Rc::new(std::cell::Cell::new(0));
+    sim::for_seeds(30, |seed| {
+        let lapses = lapses.clone();
+        sim::run(seed, async move {
+            let (site, machines, id) = three_mounts(false).await;
+            let offset = below(2) * 9000;
+            let count = |machine: &Machine| {
+                machine.run(async move |mount: Mount| {
+                    let ((mut file, _), mut done) = (mount.open(id).await.unwrap(), 0);
+                    while done < 8 {
+                        let add = async {
+                            while let Err(error) = file.lock(&WHOLE).await {
+                                (error == Error::Locked).then_some(()).ok_or(error)?;
+                                mount.wait_for_lock(id, &WHOLE).await?;
+                            }
+                            let old = file
+                                .read(offset..offset + 400)
+                                .await?
+                                .concat()
+                                .first()
+                                .copied()
+                                .unwrap_or(0);
+                            pause(5000).await;
+                            file.write(Opener(1), Some(offset), vec![old + 1; 400].into())
+                                .await
+                                .map(drop)
+                        };
+                        match add.await.and(file.unlock(&WHOLE).await) {
+                            Ok(()) => done += 1,
+                            Err(Error::Lapsed | Error::Gone) => return (done, true),
+                            Err(error) => panic!("{error}"),
+                        }
+                        if one_in(3) {
+                            file = mount.open(id).await.unwrap().0;
+                        }
+                    }
+                    (done, false)
+                })
+            };
+            let counting = join_all(machines.iter().map(count));
+            pause(60_000).await;
+            machines[0].process.pause();
+            sleep(Duration::from_secs(8)).await;
+            machines[0].process.resume();
+            let counts = Vec::from_iter(counting.await.into_iter().flatten());
+            assert_eq!(counts[1..], [(8, false); 2]);
+            lapses.update(|count| count + usize::from(counts[0].1));
+            let found = machines[1]
+                .run(async move |mount| bytes_of(&mount.open(id).await.unwrap().0).await.unwrap())
+                .await
+                .unwrap();
+            assert_eq!(found[offset as usize..], [16 + counts[0].0; 400]);
+            remove(&site, machines).await;
+        });
+    });
+    assert!(lapses.get() > 0 || std::env::var("SCREE_SEED").is_ok(), "no holder lost its lock");
+}

@@ -1,0 +1,191 @@
+//! A cluster that keeps one file system, and the machines that mount it.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::rc::Rc;
+use std::time::Duration;
+
+use scree_cluster::{Health, Native, Settings};
+use scree_fs::{File, FileSystem, Keeper, Mount, Options, Result, Retention, Tuning, namespace_of};
+use scree_io::sim::{Process, below};
+use scree_io::sleep;
+use scree_net::token::{Claims, Issuer, Right};
+use scree_net::{Holder, SecretKey};
+use scree_records::{Client, Listing, PoolId, Remote};
+use tokio::sync::oneshot;
+
+use crate::fleet::{Fleet, host};
+
+const MASTER_KEY: &str = "the master key";
+const NAME: &str = "home";
+/// It holds only the files' chunks, so any that is left shows.
+const COLD: PoolId = PoolId(1);
+pub const KEEP_NOTHING: Retention = Retention { versions: 0, age: Duration::ZERO };
+pub const KEEP_ALL: Retention = Retention { versions: 1000, age: Duration::from_secs(86_400) };
+
+pub struct Site {
+    pub fleet: Fleet,
+    pub tuning: Tuning,
+    holder: Holder,
+}
+
+/// A process with a mount.
+pub struct Machine {
+    pub process: Process,
+    pub host: IpAddr,
+    pub mount: Mount,
+}
+
+/// Small enough for a few kilobytes and a few names to reach every limit.
+pub fn tuning() -> Tuning {
+    Tuning {
+        shards: 1 + below(5) as u16,
+        span_bytes: 4096,
+        page_entries_max: 1 + below(4) as usize,
+        redo_bytes_max: 300,
+        run_bytes: [2000, 6000][below(2) as usize],
+        leaf_extents_max: 16,
+        leaf_runs_max: 4,
+        changes_max: [5, 100][below(2) as usize],
+        patience: Duration::from_millis([2, 50][below(2) as usize]),
+        heartbeat: Duration::from_millis(700),
+        silence: Duration::from_secs(2),
+        patrol: Duration::from_millis([40, 500, 500][below(3) as usize]),
+    }
+}
+
+pub async fn pause(micros_max: u64) {
+    sleep(Duration::from_micros(below(micros_max))).await;
+}
+
+pub async fn bytes_of(file: &Rc<File>) -> Result<Vec<u8>> {
+    Ok(file.read(0..u64::MAX).await?.concat())
+}
+
+fn address(node: usize) -> SocketAddr {
+    SocketAddr::new(host(node), 2)
+}
+
+impl Site {
+    pub async fn start(
+        nodes: usize,
+        drives: usize,
+        tuning: Tuning,
+        retention: Retention,
+        adjust: impl Fn(&mut Settings),
+    ) -> Self {
+        crate::common::trace();
+        let (fleet, key) = (Fleet::new(nodes, drives, 1).await, SecretKey::from_seed([1; 32]));
+        let (namespace, rights) = (namespace_of(NAME).unwrap(), vec![Right::Read, Right::Write]);
+        let claims = Claims {
+            id: 1,
+            generation: 0,
+            holder: key.public(),
+            namespace,
+            pool: None,
+            rights,
+            expires: u32::MAX.into(),
+        };
+        let holder =
+            Holder::new(&Issuer::derive(MASTER_KEY, fleet.machines[0].cluster).issue(claims), key)
+                .unwrap();
+        let mut site = Self { fleet, tuning, holder };
+        for node in 0..nodes {
+            let settings = &mut site.fleet.machines[node].settings;
+            settings.native = Some(Native {
+                address: address(node),
+                master_keys: vec![MASTER_KEY.into()],
+                tls: false,
+            });
+            adjust(settings);
+            site.start_node(node).await;
+        }
+        site.fleet.add_cold_pool().await;
+        site.system().await.create(COLD, retention, (0, 0)).await.unwrap();
+        site
+    }
+
+    pub async fn start_node(&mut self, node: usize) {
+        self.fleet.start(node).await;
+        let keeper = Keeper::new(&self.fleet.node(node).client(), self.tuning);
+        self.fleet.node(node).process.spawn(async move { match keeper.run().await {} });
+    }
+
+    /// With connections of its own. It waits for the cluster, however long that takes.
+    pub fn system(&self) -> impl Future<Output = FileSystem> + use<> {
+        let (nodes, holder, tuning) = (
+            Vec::from_iter((0..self.fleet.machines.len()).map(address)),
+            self.holder.clone(),
+            self.tuning,
+        );
+        async move {
+            loop {
+                match Remote::connect(nodes.clone(), holder.clone()).await {
+                    Ok(remote) => {
+                        return FileSystem::named(
+                            Client::new(Rc::new(remote), 0).patient(),
+                            NAME,
+                            tuning,
+                        )
+                        .unwrap();
+                    }
+                    Err(_) => sleep(Duration::from_millis(200)).await,
+                }
+            }
+        }
+    }
+
+    pub async fn machine(&self, number: usize, options: Options) -> Machine {
+        let (system, host, (done, mounted)) =
+            (self.system(), Ipv4Addr::new(10, 0, 1, 1 + number as u8).into(), oneshot::channel());
+        let process = Process::start_on(host, async move {
+            let system = system.await;
+            loop {
+                if let Ok(mount) = Mount::new(&system, options.clone()).await {
+                    return drop(done.send(mount));
+                }
+            }
+        });
+        Machine { mount: mounted.await.unwrap(), process, host }
+    }
+
+    /// Until the file system has no more than this many records, and no chunk.
+    pub async fn wait_until_empty_but_for(
+        &self,
+        records: usize,
+    ) -> std::result::Result<(), String> {
+        let kinds = async |client: Client| {
+            let mut kinds = Vec::new();
+            for kind in [128].into_iter().chain(150..170) {
+                kinds.extend(
+                    Listing::of_locators(&client, kind, "").all().await.ok()?.iter().map(|_| kind),
+                );
+            }
+            Some(kinds)
+        };
+        let mut turns = 0..40;
+        while let found = self.fleet.node(0).with_client(kinds).await
+            && found.as_ref().is_none_or(|kinds| kinds.len() > records)
+        {
+            turns
+                .next()
+                .ok_or(format!("records of these kinds are left, and not {records}: {found:?}"))?;
+            sleep(Duration::from_secs(1)).await;
+        }
+        self.fleet
+            .wait_until(|status| status.health == Health::Ok && status.pools[1].used_bytes == 0)
+            .await;
+        Ok(())
+    }
+}
+
+impl Machine {
+    /// `None` if the process is killed first.
+    pub fn run<T: 'static, W: AsyncFnOnce(Mount) -> T + 'static>(
+        &self,
+        work: W,
+    ) -> impl Future<Output = Option<T>> + use<T, W> {
+        let (mount, (done, outcome)) = (self.mount.clone(), oneshot::channel());
+        self.process.spawn(async move { drop(done.send(work(mount).await)) });
+        async { outcome.await.ok() }
+    }
+}

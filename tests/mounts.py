@@ -1,0 +1,80 @@
+"""File systems, and real mounts of them."""
+
+import errno
+import itertools
+import os
+import subprocess
+from contextlib import contextmanager
+
+import pytest
+
+from harness import BINARY, NATIVE
+
+_numbers = itertools.count()
+
+
+@contextmanager
+def fails(code):
+    with pytest.raises(OSError) as raised:
+        yield
+    assert errno.errorcode[raised.value.errno] == errno.errorcode[code]
+
+
+def sh(script, cwd):
+    done = subprocess.run(["bash", "-ec", script], cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+class FileSystem:
+    """Its mounts have a token, and no way to the admin port."""
+
+    def __init__(self, node, home, *flags):
+        self.node, self.home, self.name = node, home, f"files{next(_numbers)}"
+        self.processes = {}
+        self.run("create", *flags)
+        self.env = self.token()
+
+    def token(self, *flags):
+        access = self.node.report("token", "create", "--fs", self.name, *flags)
+        return os.environ | {name: access[name.removeprefix("SCREE_").lower()] for name in NATIVE}
+
+    def run(self, action, *args):
+        return self.node.run("fs", action, self.name, *args)
+
+    def report(self, action, *args):
+        return self.node.report("fs", action, self.name, *args)
+
+    def refusal(self, action, *args):
+        return self.node.refusal("fs", action, self.name, *args)
+
+    def place(self):
+        path = self.home / f"mount{next(_numbers)}"
+        path.mkdir()
+        self.processes[path] = None
+        return path
+
+    def mount(self, *flags, snapshot=None, env=None):
+        path, source = self.place(), f"{self.name}@{snapshot}" if snapshot else self.name
+        command = [BINARY, "mount", source, path, *flags]
+        process = subprocess.Popen(command, env=env or self.env, stdout=subprocess.PIPE, text=True)
+        self.processes[path] = process
+        with process.stdout:
+            assert process.stdout.readline() == f"Mounted {source} at {path}.\n"
+        return path
+
+    def unmount(self, path):
+        process = self.processes.pop(path)
+        process.terminate()
+        assert process.wait(timeout=30) == 0
+        assert not path.is_mount()
+
+    def kill(self, path):
+        if process := self.processes.pop(path):
+            process.kill()
+            process.wait()
+        subprocess.run(["fusermount3", "-uzq", path], check=False)
+
+    def close(self):
+        for path in list(self.processes):
+            self.kill(path)
