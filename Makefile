@@ -25,7 +25,7 @@ test: $(UNDER_TEST) $(VENV)/.installed
 	@.ci/install test
 	cargo test --workspace --locked
 	.ci/check-portable
-	$(VENV)/bin/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(VENV)/bin/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # The package under systemd-nspawn and QEMU, and `cargo install`; needs root.
 test-appliance: $(UNDER_TEST) $(VENV)/.installed

@@ -232,6 +232,7 @@ def main() -> None:
         for name in args.parts:
             bench.command("fs", "create", name)
             for found in PARTS[name](bench):
+                print(found, file=sys.stderr)
                 for figure, value in found.items():
                     figures[figure].append(value)
             bench.command("fs", "delete", name, "--force")

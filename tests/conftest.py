@@ -12,6 +12,14 @@ from harness import Node, as_root
 from mounts import FileSystem
 
 
+# Each takes a minute or more, and would keep one worker busy after the others are done.
+SLOW = ["test_partitions", "test_outside_program", "test_file_failures", "test_aws_cli"]
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.stem not in SLOW)
+
+
 def pytest_configure():
     if not harness.BINARY.is_file():
         raise pytest.UsageError(f"{harness.BINARY} is missing: run `make test` or set SCREE_BINARY")

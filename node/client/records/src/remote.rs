@@ -185,7 +185,11 @@ impl Shared {
         Ok(())
     }
 
-    async fn call(&self, id: DriveId, request: Request) -> Result<Response, Fault> {
+    async fn call(&self, id: DriveId, mut request: Request) -> Result<Response, Fault> {
+        // A batch that makes room may first have to write a chunk again, and no node gives a client its reserve for that.
+        if let Request::PutFragment { makes_room, .. } = &mut request {
+            *makes_room = false;
+        }
         let drive =
             |(map, _): &(Arc<Map>, _)| map.drives.get(id.0 as usize).map(|it| (it.node, it.uuid));
         let (node, uuid) = self.map.borrow().as_ref().and_then(drive).ok_or(Fault::NotServing)?;

@@ -18,13 +18,13 @@ use crate::Result;
 
 /// A fragment of a whole chunk, at the usual coding.
 pub(super) const BLOCK_BYTES: u64 = 1 << 20;
-const WINDOW_BYTES_MAX: u64 = 16 << 20;
+const WINDOW_BYTES_MAX: u64 = 32 << 20;
 /// The kernel's reads come a little out of order.
-const SLACK_BYTES: u64 = 2 << 20;
+const SLACK_BYTES: u64 = 4 << 20;
 const STREAK_BYTES_MIN: u64 = 256 << 10;
 /// A smaller extent is not worth a block.
 const EXTENT_BYTES_MIN: u64 = 64 << 10;
-const BLOCKS_MAX: usize = 48;
+const BLOCKS_MAX: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Ahead {

@@ -24,8 +24,8 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use self::adapter::Adapter;
 use crate::Mount;
 
-/// The kernel's own read-ahead, which is also the size of its reads.
-const KERNEL_READ_AHEAD_KIBIBYTES: &str = "1024";
+/// The kernel's own read-ahead: two reads of the largest size.
+const KERNEL_READ_AHEAD_KIBIBYTES: &str = "2048";
 
 type Stale = (u64, Range<u64>, oneshot::Sender<()>);
 

@@ -10,6 +10,7 @@ mod etcd;
 #[path = "../../../cluster/tests/cluster/nodes/fleet.rs"]
 mod fleet;
 mod model;
+mod races;
 mod sharing;
 mod site;
 mod space;

@@ -49,7 +49,7 @@ pub fn tuning() -> Tuning {
         patience: Duration::from_millis([2, 50][below(2) as usize]),
         heartbeat: Duration::from_millis(700),
         silence: Duration::from_secs(2),
-        patrol: Duration::from_millis([40, 500, 500][below(3) as usize]),
+        patrol: Duration::from_millis(if below(8) == 0 { 60 } else { 800 }),
     }
 }
 

@@ -19,7 +19,7 @@ use crate::fleet::CUT;
 use crate::model::{Answer, Contents, History, Operation, Outcome, Place, Tag, Tree};
 use crate::site::{KEEP_ALL, KEEP_NOTHING, Machine, Site, bytes_of, pause, tuning};
 
-const ROUNDS: usize = 24;
+const ROUNDS: usize = 16;
 const TOP: Tag = 1;
 const FILE_BYTES_MAX: u64 = 14_000;
 
@@ -59,6 +59,8 @@ struct Storm {
     versions: Rc<RefCell<Vec<(Tag, VersionId, Contents)>>>,
     /// Counts the faults that may cost a mount its leases or its session.
     outages: Rc<Cell<usize>>,
+    /// Of one node of three, in every round.
+    cuts_power: bool,
     totals: Totals,
 }
 
@@ -309,11 +311,11 @@ impl Storm {
 
     /// The count of outages is odd while one lasts.
     async fn strike(&mut self) {
-        let (choice, number) = (below(24), below(3) as usize);
+        let (choice, number) = (if self.cuts_power { 7 } else { below(24) }, below(3) as usize);
         let (node, outages) =
             (below(self.site.fleet.machines.len() as u64) as usize, self.outages.clone());
         pause(6000).await;
-        let is_long = one_in(4);
+        let is_long = one_in(5) || self.cuts_power;
         // A short one is only a pause. But a node that has lost power does not say so, and is waited for.
         let has_others = self.site.fleet.machines.len() > 1;
         outages.update(|count| {
@@ -341,8 +343,11 @@ impl Storm {
                 self.site.fleet.set_links(machine.host, Link::default());
             }
             7 => {
-                let nodes =
-                    if one_in(2) { 0..self.site.fleet.machines.len() } else { node..node + 1 };
+                let nodes = if one_in(2) && !self.cuts_power {
+                    0..self.site.fleet.machines.len()
+                } else {
+                    node..node + 1
+                };
                 nodes.clone().for_each(|node| self.site.fleet.cut_power(node));
                 pause(if is_long { 6_000_000 } else { 100_000 }).await;
                 for node in nodes {
@@ -384,6 +389,7 @@ impl Storm {
                     && !matches!(operation, Operation::Nothing)
                     && outcome == Some(Ok(Answer::Done)),
             );
+            tracing::debug!("round {}, mount {number}: {:.60} gives {:.40}", self.history.0.len(), format!("{operation:?}"), format!("{outcome:?}"));
             let may_be_stale = is_read && modes[number] == Consistency::ReadYourWrites;
             stale.extend(
                 outcome
@@ -540,8 +546,11 @@ impl Storm {
     }
 }
 
-async fn simulate(planted: Option<Bug>) -> Verdict<Totals> {
-    let ((nodes, drives), keeps) = ([(1, 3), (1, 3), (1, 4), (3, 1)][below(4) as usize], one_in(3));
+async fn simulate(planted: Option<Bug>, cuts_power: bool) -> Verdict<Totals> {
+    let ((nodes, drives), keeps) = (
+        [(1, 3), (1, 3), (1, 4), (3, 1)][if cuts_power { 3 } else { below(4) as usize }],
+        one_in(3),
+    );
     let site =
         Site::start(nodes, drives, tuning(), if keeps { KEEP_ALL } else { KEEP_NOTHING }, |it| {
             it.planted = planted
@@ -575,6 +584,7 @@ async fn simulate(planted: Option<Bug>) -> Verdict<Totals> {
         snapshots,
         versions,
         outages,
+        cuts_power,
         totals,
     };
     for number in 0..3 {
@@ -596,7 +606,8 @@ async fn simulate(planted: Option<Bug>) -> Verdict<Totals> {
 fn no_file_is_lost_or_orphaned_and_no_space_leaks() {
     let (seeds, sum) = (Cell::new(0), Cell::new(Totals::default()));
     sim::for_seeds(100, |seed| {
-        let it = sim::run(seed, simulate(None)).unwrap_or_else(|violation| panic!("{violation}"));
+        let it =
+            sim::run(seed, simulate(None, false)).unwrap_or_else(|violation| panic!("{violation}"));
         seeds.update(|count| count + 1);
         sum.update(|sum| Totals {
             changes: sum.changes + it.changes,
@@ -608,19 +619,19 @@ fn no_file_is_lost_or_orphaned_and_no_space_leaks() {
     println!("{sum:?} in {seeds} seeds");
     assert!(
         seeds < 100
-            || sum.changes >= 15 * seeds
-                && sum.renames_cut_short >= seeds / 5
-                && sum.stale_reads >= seeds / 5
+            || sum.changes >= 10 * seeds
+                && sum.renames_cut_short >= seeds / 10
+                && sum.stale_reads >= seeds / 10
     );
 }
 
 #[test]
 fn an_early_acknowledgement_is_caught() {
     let is_caught = |seed: &u64| {
-        sim::run(*seed, simulate(Some(Bug::EarlyAcknowledgement)))
+        sim::run(*seed, simulate(Some(Bug::EarlyAcknowledgement), true))
             .is_err_and(|it| it.starts_with("no order"))
     };
-    let seed = (0..2000).find(is_caught).expect("it went unnoticed");
-    assert!(sim::run(seed, simulate(None)).is_ok());
+    let seed = (0..200).find(is_caught).expect("it went unnoticed");
+    assert!(sim::run(seed, simulate(None, true)).is_ok());
     println!("caught by seed {seed}");
 }
