@@ -194,6 +194,16 @@ impl Shared {
             |(map, _): &(Arc<Map>, _)| map.drives.get(id.0 as usize).map(|it| (it.node, it.uuid));
         let (node, uuid) = self.map.borrow().as_ref().and_then(drive).ok_or(Fault::NotServing)?;
         let address = self.address(node).ok_or(Fault::NotServing)?;
+        let mut listed = Vec::new();
+        match &request {
+            Request::Commit { batch, .. } => {
+                listed.extend(batch.records().flat_map(|it| &it.chunks).map(|run| run.id))
+            }
+            Request::Release { lease, .. } if lease.writing => {
+                self.grants.spend(lease.runs.iter().map(|run| run.id))
+            }
+            _ => {}
+        }
         let lane = match request {
             Request::PutFragment { .. } | Request::ReadFragment { .. } => Lane::Fragments,
             Request::Watch { .. } => Lane::Watches(0),
@@ -208,6 +218,9 @@ impl Shared {
         match self.peer(address, lane).call(message, Duration::MAX).await.map(Told::decode) {
             Ok(Some(Told::Drive { map_version, outcome, grants })) => {
                 self.grants.keep(grants);
+                if matches!(outcome, Ok(_) | Err(Fault::Forgotten)) {
+                    self.grants.spend(listed);
+                }
                 if Some(map_version) > self.version() {
                     Box::pin(self.catch_up(address, map_version)).await?;
                 }

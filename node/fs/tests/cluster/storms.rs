@@ -61,6 +61,7 @@ struct Storm {
     outages: Rc<Cell<usize>>,
     /// Of one node of three, in every round.
     cuts_power: bool,
+    keeps: bool,
     totals: Totals,
 }
 
@@ -316,10 +317,11 @@ impl Storm {
             (below(self.site.fleet.machines.len() as u64) as usize, self.outages.clone());
         pause(6000).await;
         let is_long = one_in(5) || self.cuts_power;
-        // A short one is only a pause. But a node that has lost power does not say so, and is waited for.
-        let has_others = self.site.fleet.machines.len() > 1;
+        // A short one is only a pause. But a node that has lost power does not say so, and is waited
+        // for; and one that restarts may expire a version before its writer has come to hold it.
+        let may_cost = self.site.fleet.machines.len() > 1 || !self.keeps;
         outages.update(|count| {
-            count + usize::from((5..=7).contains(&choice) && is_long || choice == 7 && has_others)
+            count + usize::from((5..=7).contains(&choice) && is_long || choice == 7 && may_cost)
         });
         let machine = &self.actors[number].as_ref().unwrap().machine;
         match choice {
@@ -389,7 +391,12 @@ impl Storm {
                     && !matches!(operation, Operation::Nothing)
                     && outcome == Some(Ok(Answer::Done)),
             );
-            tracing::debug!("round {}, mount {number}: {:.60} gives {:.40}", self.history.0.len(), format!("{operation:?}"), format!("{outcome:?}"));
+            tracing::debug!(
+                "round {}, mount {number}: {:.60} gives {:.40}",
+                self.history.0.len(),
+                format!("{operation:?}"),
+                format!("{outcome:?}")
+            );
             let may_be_stale = is_read && modes[number] == Consistency::ReadYourWrites;
             stale.extend(
                 outcome
@@ -473,7 +480,20 @@ impl Storm {
                 Operation::Commit(tag, _) => vec![Operation::Open(tag)],
                 _ => Vec::new(),
             };
-            actor.floors.extend(reads.iter().map(|read| (format!("{read:?}"), 2 * round + 1)));
+            // One that has changed nothing has only read what was there.
+            let is_idle = match operation {
+                Operation::Rename(from, to, _) => {
+                    self.history.0[round].iter().flatten().any(|tree| {
+                        tree.names.get(from).is_some_and(|tag| tree.names.get(to) == Some(tag))
+                    })
+                }
+                Operation::Commit(tag, contents) => {
+                    self.tree.files.get(tag) == Some(&Some(contents.clone()))
+                }
+                _ => false,
+            };
+            let floor = 2 * round + usize::from(!is_idle);
+            actor.floors.extend(reads.iter().map(|read| (format!("{read:?}"), floor)));
         }
         Ok(())
     }
@@ -485,7 +505,7 @@ impl Storm {
         walk(&mount.map_err(|error| error.to_string())?, self.ids[&TOP], &mut Ids::new()).await
     }
 
-    async fn check_past(&mut self, keeps_versions: bool) -> Verdict {
+    async fn check_past(&mut self) -> Verdict {
         while let Some((name, tree)) =
             pick(0..self.snapshots.len()).map(|at| self.snapshots.remove(at))
         {
@@ -495,8 +515,7 @@ impl Storm {
             self.system.delete_snapshot(&name).await.map_err(|error| error.to_string())?;
             pause(600_000).await;
         }
-        for (tag, version, contents) in self.versions.take().into_iter().filter(|_| keeps_versions)
-        {
+        for (tag, version, contents) in self.versions.take().into_iter().filter(|_| self.keeps) {
             let read = async {
                 bytes_of(&self.observer.open_version(self.ids[&tag], version).await?).await
             }
@@ -585,6 +604,7 @@ async fn simulate(planted: Option<Bug>, cuts_power: bool) -> Verdict<Totals> {
         versions,
         outages,
         cuts_power,
+        keeps,
         totals,
     };
     for number in 0..3 {
@@ -598,7 +618,7 @@ async fn simulate(planted: Option<Bug>, cuts_power: bool) -> Verdict<Totals> {
     for _ in 0..ROUNDS {
         storm.round().await?;
     }
-    storm.check_past(keeps).await?;
+    storm.check_past().await?;
     storm.end().await
 }
 

@@ -543,3 +543,26 @@ fn fuzzed_requests_harm_neither_the_node_nor_another_namespace() {
         });
     });
 }
+
+/// Its writer's lease may have run out in between, and the run been freed.
+#[test]
+fn a_run_that_was_dropped_is_not_listed_again_on_its_writers_grant() {
+    sim::run(0, async {
+        let site = Site::start(1, 3, |_| {}).await;
+        let (client, locator) =
+            (site.client(claims(1)).await, Namespace::new(NAMESPACE).unwrap().locator(b"a"));
+        let (run, _hold) = client.write_run(locator.clone(), COLD, &[b"data"]).await.unwrap();
+        let commit = |change| {
+            client.commit(Batch {
+                locator: locator.clone(),
+                conditions: Vec::new(),
+                changes: vec![change],
+            })
+        };
+        let put = || Change::Put(VALUE, Record { chunks: vec![run], ..Record::default() });
+        for change in [put(), put(), Change::Delete(VALUE)] {
+            commit(change).await.unwrap();
+        }
+        assert_eq!(commit(put()).await, Err(scree_records::Error::Expired));
+    });
+}

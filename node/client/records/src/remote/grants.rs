@@ -15,6 +15,9 @@ const AGE_MAX: Duration = Duration::from_secs(30);
 pub(super) struct Grants {
     /// By run, and by whether it is for writing; with when it came.
     all: RefCell<BTreeMap<(u128, bool), (Grant, Instant)>>,
+    /// The runs among those that have been listed, or given up. Once its records have dropped a run,
+    /// it is freed without a fence, and only the lack of a grant keeps a batch from listing it again.
+    spent: RefCell<BTreeSet<u128>>,
     thinned_to: Cell<usize>,
 }
 
@@ -25,8 +28,16 @@ impl Grants {
         if all.len() > 2 * self.thinned_to.get() + 64 {
             let now = now();
             all.retain(|_, (_, came)| now - *came < AGE_MAX);
+            self.spent.borrow_mut().retain(|run| all.contains_key(&(*run, true)));
             self.thinned_to.set(all.len());
         }
+    }
+
+    pub fn spend(&self, runs: impl IntoIterator<Item = u128>) {
+        let all = self.all.borrow();
+        self.spent
+            .borrow_mut()
+            .extend(runs.into_iter().filter(|run| all.contains_key(&(*run, true))));
     }
 
     pub fn shown_with(&self, request: &Request) -> Result<Vec<Grant>, Fault> {
@@ -52,6 +63,7 @@ impl Grants {
                 Some(
                     BTreeSet::from_iter(runs)
                         .into_iter()
+                        .filter(|run| !self.spent.borrow().contains(run))
                         .filter_map(|run| find(run, true))
                         .collect(),
                 )
