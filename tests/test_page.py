@@ -143,7 +143,7 @@ def test_a_file_system_shows_until_it_is_deleted(page, node, fs):
     expect(page.locator("#files")).to_contain_text("1 mount, 0 snapshots")
     look(page, "files")
     fs.run("delete", "--force")
-    expect(page.locator("#files")).to_be_hidden(timeout=70_000)
+    expect(page.locator("#files")).to_be_hidden(timeout=60_000)
 
 
 def test_a_volume_shows_while_it_is_served(page, node):

@@ -61,6 +61,7 @@ impl Credentials {
             for (line, number) in
                 text.trim_start_matches('\u{feff}').split(['\n', '\r']).map(str::trim).zip(1..)
             {
+                let line = line.split_once(" #").map_or(line, |(line, _)| line);
                 match line.strip_prefix("export").unwrap_or(line).split_once('=') {
                     _ if line.is_empty() || line.starts_with('#') => {}
                     Some((name, value)) => {

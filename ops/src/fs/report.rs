@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::report::{plain, span, table};
 
 const REST_MIN: Duration = Duration::from_secs(2);
-const REST_MAX: Duration = Duration::from_secs(60);
+const REST_MAX: Duration = Duration::from_secs(10);
 /// A survey rests this many times as long as it took.
 const REST_FACTOR: u32 = 200;
 

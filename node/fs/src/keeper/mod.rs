@@ -18,13 +18,14 @@ use crate::catalogue::Head;
 use crate::stored::{Shelf, kind};
 use crate::{Result, Tuning};
 
-/// Between rounds it rests this many times as long as its listings took.
-const REST_FACTOR: u32 = 100;
+/// What a round's listings earn of rest. Their time would also count a wait on a busy node.
+const REST_PER_LISTING: Duration = Duration::from_micros(500);
+const REST_PER_LINE: Duration = Duration::from_micros(50);
 
 pub struct Keeper {
     client: Client,
     tuning: Tuning,
-    listing: Cell<Duration>,
+    rest: Cell<Duration>,
 }
 
 /// A failure at one file system must not keep it from the others.
@@ -39,13 +40,13 @@ impl Keeper {
     pub fn new(client: &Client, tuning: Tuning) -> Self {
         // A transaction that it ends too early is only tried again.
         let tuning = Tuning { patience: tuning.patience / 10, ..tuning };
-        Self { client: client.making_room(), tuning, listing: Cell::default() }
+        Self { client: client.making_room(), tuning, rest: Cell::default() }
     }
 
     pub async fn run(self) -> Infallible {
         let shards = async {
             loop {
-                sleep((self.listing.take() * REST_FACTOR).max(self.tuning.patrol)).await;
+                sleep(self.rest.take().max(self.tuning.patrol)).await;
                 pass_over(self.seal_snapshots().await);
                 pass_over(self.tend_shards().await);
             }

@@ -6,7 +6,7 @@ use std::time::Instant;
 use scree_io::now;
 use scree_records::{Change, Expect, Line, Listing, Name};
 
-use super::{Keeper, leaves, pass_over};
+use super::{Keeper, REST_PER_LINE, REST_PER_LISTING, leaves, pass_over};
 use crate::catalogue::{Head, remove_shard};
 use crate::cells::{Cells, Digest, Key};
 use crate::inode::Replaced;
@@ -83,11 +83,10 @@ impl Keeper {
 
 impl Round<'_> {
     async fn next(&self, lines: &mut Listing<'_>) -> Result<Option<Line>> {
-        let (began, line) = (now(), lines.next().await?);
-        // A listing that waits out a failover is no sign of a large shard.
+        let line = lines.next().await?;
         self.keeper
-            .listing
-            .update(|sum| sum + (now() - began).min(self.keeper.tuning.patrol / 500));
+            .rest
+            .update(|sum| sum + line.as_ref().map_or(REST_PER_LISTING, |_| REST_PER_LINE));
         Ok(line)
     }
 

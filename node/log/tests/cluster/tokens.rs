@@ -563,6 +563,6 @@ fn a_run_that_was_dropped_is_not_listed_again_on_its_writers_grant() {
         for change in [put(), put(), Change::Delete(VALUE)] {
             commit(change).await.unwrap();
         }
-        assert_eq!(commit(put()).await, Err(scree_records::Error::Expired));
+        assert_eq!(commit(put()).await, Err(Error::Expired));
     });
 }
