@@ -11,7 +11,6 @@ from clusters import Cluster, DevCluster
 from harness import Node, as_root
 from mounts import FileSystem
 
-
 # Each takes a minute or more, and would keep one worker busy after the others are done.
 SLOW = ["test_partitions", "test_outside_program", "test_file_failures", "test_aws_cli"]
 
