@@ -45,7 +45,8 @@ soak: $(UNDER_TEST) $(VENV)/.installed
 	SCREE_SEEDS=20000 cargo test --release --locked -p scree-volume --test cluster storms::
 	SCREE_SEEDS=200 cargo test --release --locked -p scree-volume -- --skip storms::
 	SCREE_SEEDS=20000 cargo test --release --locked -p scree-fs --test cluster storms::
-	SCREE_SEEDS=200 cargo test --release --locked -p scree-fs -- --skip storms::
+	SCREE_SEEDS=20000 cargo test --release --locked -p scree-fs --test cluster roaming::
+	SCREE_SEEDS=200 cargo test --release --locked -p scree-fs -- --skip storms:: --skip roaming::
 	SCREE_ROUNDS=15 $(VENV)/bin/pytest tests/test_partitions.py
 
 lint: build-tools $(VENV)/.installed

@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import socket
 import statistics
 import subprocess
@@ -27,6 +28,7 @@ LINK_MB_PER_SECOND = 1250
 STREAM_MEBIBYTES = 3072
 OPENS = 300
 FILLERS = 8
+CHANGES = 10_000
 
 Figures = dict[str, float]
 
@@ -59,7 +61,8 @@ class Bench:
     route: link.Route
 
     def command(self, *words: str) -> bytes:
-        return subprocess.check_output([self.scree, *words], env=servers.environment(self.home))
+        env = servers.environment(self.home) | {"XDG_CONFIG_HOME": str(self.home)}
+        return subprocess.check_output([self.scree, *words], env=env)
 
     @contextmanager
     def mount(self, name: str, *flags: str, port: int = 0, far: bool = False) -> Iterator[Path]:
@@ -67,6 +70,8 @@ class Bench:
         nodes = f"{self.route.host if far else HOST}:{port or self.server.port + 2}"
         env = [
             "env",
+            f"XDG_CONFIG_HOME={self.home}",
+            f"XDG_STATE_HOME={self.home}",
             f"SCREE_NODES={nodes}",
             f"SCREE_TOKEN={access['token']}",
             f"SCREE_KEY={access['key']}",
@@ -210,8 +215,69 @@ def listing(bench: Bench) -> Iterator[Figures]:
                     raise RuntimeError(f"{found} of {count} entries were listed")
 
 
+def beside_online(bench: Bench, plain: Path, others: dict[str, Path]) -> Iterator[Figures]:
+    """The order turns, since the compiler's time drifts. The rest is also given without it."""
+    places = [("online", plain), *others.items()]
+    for number in range(bench.rounds):
+        turned = places[number % len(places) :] + places[: number % len(places)]
+        times = {name: andrew.run(bench.home / "tree", path / str(number)) for name, path in turned}
+        base = times.pop("online")
+        yield {"Andrew online, ms": base["all"]}
+        for name, it in times.items():
+            yield {
+                f"Andrew {name}, to online": it["all"] / base["all"],
+                f"Andrew {name}, the same without compiling": (it["all"] - it["compile"])
+                / (base["all"] - base["compile"]),
+            }
+
+
+def offline(bench: Bench) -> Iterator[Figures]:
+    bench.command("fs", "create", "away")
+    with bench.mount("offline") as plain, bench.mount("away") as away:
+        for order in ("pin", "offline"):
+            bench.command("fs", order, str(away))
+        yield from beside_online(bench, plain, {"offline": away})
+
+
+def signing(bench: Bench) -> Iterator[Figures]:
+    bench.command("fs", "create", "signed", "--signed")
+    bench.command("fs", "create", "encrypted", "--encrypt")
+    with ExitStack() as stack:
+        places = {name: stack.enter_context(bench.mount(name)) for name in ("signed", "encrypted")}
+        yield from beside_online(bench, stack.enter_context(bench.mount("signing")), places)
+
+
+def replay(bench: Bench) -> Iterator[Figures]:
+    """Files of up to 8 kB, in directories of 100. Each is two changes: a name, and contents."""
+    source, chance = bench.home / "changes", random.Random(1)
+    for number in range(CHANGES):
+        (source / str(number // 100)).mkdir(parents=True, exist_ok=True)
+        (source / f"{number // 100}/{number}").write_bytes(chance.randbytes(chance.randrange(8000)))
+
+    def copy(target: Path) -> float:
+        subprocess.run(["sync"], check=True)
+        script = ["sh", "-ec", 'cp -r "$0" "$1"; sync', str(source), str(target)]
+        return timed(lambda: subprocess.run(script, check=True))
+
+    for number in range(bench.rounds):
+        with bench.mount("replay") as path, scratch(str(bench.home)) as disk:
+            (path / str(number)).mkdir()
+            bench.command("fs", "pin", str(path / str(number)))
+            bench.command("fs", "offline", str(path))
+            made, locally = copy(path / f"{number}/copy"), copy(disk / "copy")
+            sent = timed(lambda: bench.command("fs", "online", str(path)))
+        with bench.mount("replay") as path:
+            subprocess.run(["diff", "-r", source, path / f"{number}/copy"], check=True)
+        yield {
+            f"{CHANGES:,} files: cp -r and sync on the local disk, ms": 1e3 * locally,
+            "the same on a mount that is offline, ms": 1e3 * made,
+            "sending them, ms": 1e3 * sent,
+            "that, to the local disk's time": sent / locally,
+        }
+
+
 PARTS: dict[str, Callable[[Bench], Iterator[Figures]]] = {
-    part.__name__: part for part in (near, delayed, stream, redo, listing)
+    part.__name__: part for part in (near, delayed, stream, redo, listing, offline, signing, replay)
 }
 
 

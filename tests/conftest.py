@@ -12,7 +12,13 @@ from harness import Node, as_root
 from mounts import FileSystem
 
 # Each takes a minute or more, and would keep one worker busy after the others are done.
-SLOW = ["test_partitions", "test_outside_program", "test_file_failures", "test_aws_cli"]
+SLOW = [
+    "test_partitions",
+    "test_outside_program",
+    "test_file_failures",
+    "test_aws_cli",
+    "test_offline",
+]
 
 
 def pytest_collection_modifyitems(items):

@@ -30,7 +30,8 @@ _parse = functools.cache(yaml.safe_load)
 def isolate_environment():
     """Keeps the user's AWS settings, credentials, proxies and own node away from every client."""
     for name in list(os.environ):
-        if name.startswith(("AWS_", "SCREE_ADMIN_", *NATIVE)) or name.lower().endswith("_proxy"):
+        own = ("AWS_", "SCREE_ADMIN_", "SCREE_IDENTITY", "SCREE_OWNER", *NATIVE)
+        if name.startswith(own) or name.lower().endswith("_proxy"):
             del os.environ[name]
     os.environ.update(
         SCREE_CONFIG=os.devnull,

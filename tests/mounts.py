@@ -5,10 +5,11 @@ import itertools
 import os
 import subprocess
 from contextlib import contextmanager
+from json import loads
 
 import pytest
 
-from harness import BINARY, NATIVE
+from harness import BINARY, NATIVE, scree
 
 _numbers = itertools.count()
 
@@ -26,6 +27,23 @@ def sh(script, cwd):
     return done.stdout
 
 
+def local(*args, json=False, ok=True):
+    """Runs a `scree fs` command that needs no cluster. Gives its output, or else its refusal."""
+    done = scree("fs", *args, *["--json"] * json)
+    assert done.returncode == (0 if ok else 1), done.stdout + done.stderr
+    return loads(done.stdout) if json else done.stdout if ok else done.stderr
+
+
+def state(mount):
+    return local("status", mount, json=True)[0]["state"]
+
+
+def tree(root):
+    """By path: a file's contents, or `None`."""
+    found = {str(it.relative_to(root)): it for it in root.rglob("*")}
+    return {path: it.read_bytes() if it.is_file() else None for path, it in found.items()}
+
+
 class FileSystem:
     """Its mounts have a token, and no way to the admin port."""
 
@@ -36,8 +54,13 @@ class FileSystem:
         self.env = self.token()
 
     def token(self, *flags):
-        access = self.node.report("token", "create", "--fs", self.name, *flags)
-        return os.environ | {name: access[name.removeprefix("SCREE_").lower()] for name in NATIVE}
+        return self.environment(self.node.report("token", "create", "--fs", self.name, *flags))
+
+    def environment(self, access):
+        own = {name: access[name.removeprefix("SCREE_").lower()] for name in NATIVE}
+        return (
+            os.environ | own | dict.fromkeys(["XDG_STATE_HOME", "XDG_CONFIG_HOME"], str(self.home))
+        )
 
     def run(self, action, *args):
         return self.node.run("fs", action, self.name, *args)
@@ -54,13 +77,13 @@ class FileSystem:
         self.processes[path] = None
         return path
 
-    def mount(self, *flags, snapshot=None, env=None):
-        path, source = self.place(), f"{self.name}@{snapshot}" if snapshot else self.name
+    def mount(self, *flags, snapshot=None, env=None, at=None):
+        path, source = at or self.place(), f"{self.name}@{snapshot}" if snapshot else self.name
         command = [BINARY, "mount", source, path, *flags]
         process = subprocess.Popen(command, env=env or self.env, stdout=subprocess.PIPE, text=True)
         self.processes[path] = process
         with process.stdout:
-            assert process.stdout.readline() == f"Mounted {source} at {path}.\n"
+            assert process.stdout.readline().startswith(f"Mounted {source} at {path}.")
         return path
 
     def unmount(self, path):

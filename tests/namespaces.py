@@ -27,6 +27,9 @@ class Host:
         subprocess.run([*self.prefix, "nft", "-f", "-"], input=script, text=True, check=True)
 
 
+BRIDGE = Host("", "10.77.0.254")
+
+
 def enter(namespace):
     if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), CLONE_NEWNET):
         raise OSError(ctypes.get_errno(), "setns")
@@ -42,7 +45,7 @@ def network(count):
             stack.callback(ip, "netns", "delete", name)
             ip("-n", name, "link", "set", "lo", "up")
         ip("-n", hub, "link", "add", "name", "br0", "up", "type", "bridge")
-        ip("-n", hub, "address", "add", "10.77.0.254/24", "dev", "br0")
+        ip("-n", hub, "address", "add", f"{BRIDGE.address}/24", "dev", "br0")
         hosts = [Host(name, f"10.77.0.{index + 1}") for index, name in enumerate(names)]
         for index, (name, host) in enumerate(zip(names, hosts, strict=True)):
             pair = ["type", "veth", "peer", "name", "eth0", "netns", name]

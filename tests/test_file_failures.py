@@ -4,6 +4,7 @@ import errno
 import fcntl
 import os
 import random
+import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -99,3 +100,18 @@ def test_a_full_pool_is_reported_and_can_be_emptied(start_node, new_fs):
         lambda: os.statvfs(root).f_bavail > before + 50 * MIB // 4096, "the space to come back"
     )
     (root / "again").write_bytes(data)
+
+
+def test_asynchronous_direct_writes_with_dsync_outlive_a_killed_mount(fs):
+    doomed, other = fs.mount(), fs.mount()
+    (doomed / "f").write_bytes(bytes(MIB))
+    job = "--ioengine=libaio --direct=1 --sync=dsync --rw=write --size=8k --buffer_pattern=0x55"
+    # It waits with the file open.
+    command = ["fio", "--name=f", "--filename=f", "--thread", "--thinktime=60s", *job.split()]
+    with subprocess.Popen(command, cwd=doomed, stdout=subprocess.DEVNULL) as fio:
+        try:
+            wait_for(lambda: (other / "f").read_bytes()[0] == 0x55, "the first write", 20)
+            fs.kill(doomed)
+        finally:
+            fio.kill()
+    assert (other / "f").read_bytes() == b"U" * 4096 + bytes(MIB - 4096)

@@ -137,3 +137,24 @@ def test_a_counter_under_a_lock_loses_nothing(fs):
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(count, [*paths, paths[0]]))
     assert paths[1].read_text() == "160"
+
+
+def test_appends_that_fcntl_asks_for_do_not_overwrite_one_another(fs):
+    mounts = [fs.mount("--flush-after", "60s") for _ in range(2)]
+    (mounts[0] / "log").touch()
+    fs.run("share", "log")
+    files = [os.open(mount / "log", os.O_WRONLY) for mount in mounts]
+    for file, line in zip(files, (b"one\n", b"two\n"), strict=True):
+        fcntl.fcntl(file, fcntl.F_SETFL, os.O_APPEND)
+        os.write(file, line)
+    assert fs.run("cat", "log") == ""
+    for file in files:
+        os.close(file)
+    assert [(mount / "log").read_text() for mount in mounts] == ["one\ntwo\n"] * 2
+
+
+def test_a_truncating_open_for_reading_is_committed(fs):
+    here, there = fs.mount(), fs.mount()
+    (here / "f").write_text("old")
+    os.close(os.open(here / "f", os.O_RDONLY | os.O_TRUNC))
+    assert (there / "f").read_text() == ""

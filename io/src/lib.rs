@@ -7,6 +7,7 @@ mod backend;
 mod bell;
 mod buf;
 mod device;
+mod folder;
 mod mailbox;
 mod meter;
 #[cfg(feature = "portable")]
@@ -23,6 +24,7 @@ pub use backend::random;
 pub use bell::Flag;
 pub use buf::{Buf, SECTOR};
 pub use device::{Device, DriveSource, OpenError, Pending};
+pub use folder::Folder;
 pub use mailbox::Mailbox;
 pub use meter::{Meter, Timings};
 pub use socket::{Listener, Stream};

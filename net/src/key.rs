@@ -7,6 +7,7 @@ use std::sync::Arc;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
+use serde::{Deserialize, Serialize};
 
 pub const SIGNATURE_BYTES: usize = 64;
 const SECRET_LEAD: &str = "secret-";
@@ -18,7 +19,7 @@ pub struct SecretKey {
     pair: Arc<Ed25519KeyPair>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PublicKey(pub(crate) [u8; 32]);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -48,8 +49,14 @@ impl SecretKey {
         PublicKey(self.pair.public_key().as_ref().try_into().expect("it has 32 bytes"))
     }
 
-    pub(crate) fn sign(&self, message: &[u8]) -> [u8; SIGNATURE_BYTES] {
+    pub fn sign(&self, message: &[u8]) -> [u8; SIGNATURE_BYTES] {
         self.pair.sign(message).as_ref().try_into().expect("it has 64 bytes")
+    }
+
+    /// For X25519, in which the public key has this scalar too (RFC 8032, 5.1.5).
+    pub fn scalar(&self) -> [u8; 32] {
+        let digest = ring::digest::digest(&ring::digest::SHA512, &self.seed);
+        *digest.as_ref().first_chunk().expect("it has 64 bytes")
     }
 
     /// Not `Display`, so that it reaches no log by accident.
@@ -59,7 +66,16 @@ impl SecretKey {
 }
 
 impl PublicKey {
-    pub(crate) fn has_signed(&self, message: &[u8], signature: &[u8]) -> bool {
+    pub fn to_bytes(self) -> [u8; 32] {
+        self.0
+    }
+
+    /// One that is no key has signed nothing.
+    pub fn from_bytes(bytes: [u8; 32]) -> Self {
+        Self(bytes)
+    }
+
+    pub fn has_signed(&self, message: &[u8], signature: &[u8]) -> bool {
         UnparsedPublicKey::new(&ED25519, self.0).verify(message, signature).is_ok()
     }
 }

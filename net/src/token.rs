@@ -55,11 +55,20 @@ pub enum Denial {
     /// The request, or the port, is not for clients.
     #[error("that is not open to clients")]
     Route,
+    /// A change to a signed file system lacks a good signature, or a higher counter.
+    #[error("the change is not signed as this file system requires")]
+    Unsigned,
+    /// Its signer has no certificate from the owner for that subtree.
+    #[error("the key has no certificate for that part of the file system")]
+    Uncertified,
+    /// That certificate has expired, by the node's clock.
+    #[error("the key's certificate has expired")]
+    CertificateExpired,
 }
 
 impl Denial {
     /// In the order of their codes on the wire, with their names in metrics.
-    pub const ALL: [(Self, &str); 12] = [
+    pub const ALL: [(Self, &str); 15] = [
         (Self::Altered, "altered"),
         (Self::Foreign, "foreign"),
         (Self::Version, "version"),
@@ -72,6 +81,9 @@ impl Denial {
         (Self::Pool, "pool"),
         (Self::Chunk, "chunk"),
         (Self::Route, "route"),
+        (Self::Unsigned, "unsigned"),
+        (Self::Uncertified, "uncertified"),
+        (Self::CertificateExpired, "certificate_expired"),
     ];
 }
 
@@ -223,6 +235,6 @@ mod tests {
     #[test]
     fn each_denial_is_listed_at_its_code() {
         assert!(Denial::ALL.iter().zip(0..).all(|((denial, _), code)| *denial as usize == code));
-        assert_eq!(Denial::ALL.len(), Denial::Route as usize + 1);
+        assert_eq!(Denial::ALL.len(), Denial::CertificateExpired as usize + 1);
     }
 }

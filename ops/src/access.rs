@@ -5,6 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use scree_net::Holder;
 use scree_net::token::{self, Claims, Right};
 
 use crate::admin::Wish;
@@ -16,6 +17,7 @@ const OWN_TOKEN_LIFETIME: Duration = Duration::from_hours(10 * 365 * 24);
 const NAMES: [&str; 3] = ["SCREE_NODES", "SCREE_TOKEN", "SCREE_KEY"];
 const FILE_BYTES_MAX: u64 = 64 << 10;
 
+#[derive(Clone)]
 pub struct Credentials {
     pub nodes: String,
     pub token: String,
@@ -25,9 +27,8 @@ pub struct Credentials {
 impl Credentials {
     /// From the environment if that has a token, and else from the admin port.
     pub fn find(node: &Remote, namespace: Option<String>, pool: Option<String>) -> Result<Self> {
-        let variable = |name: &str| std::env::var(name).ok().filter(|it| !it.trim().is_empty());
-        if variable("SCREE_TOKEN").is_some() {
-            return Self::of(variable)?.checked("SCREE_TOKEN", namespace, pool);
+        if let Some(given) = Self::in_environment(namespace.clone(), pool.clone())? {
+            return Ok(given);
         }
         let (key, namespace) = (new_key()?, namespace.unwrap_or_else(|| NAMESPACE.into()));
         let (holder, rights) = (key.public().to_string(), vec![Right::Read, Right::Write]);
@@ -41,6 +42,14 @@ impl Credentials {
         };
         let access = issue(node, wish)?;
         Ok(Self { nodes: access.nodes, token: access.token, key: key.reveal() })
+    }
+
+    /// `None` if it has no token.
+    pub fn in_environment(namespace: Option<String>, pool: Option<String>) -> Result<Option<Self>> {
+        let variable = |name: &str| std::env::var(name).ok().filter(|it| !it.trim().is_empty());
+        variable("SCREE_TOKEN")
+            .map(|_| Self::of(variable)?.checked("SCREE_TOKEN", namespace, pool))
+            .transpose()
     }
 
     /// From a file that has what `scree token create` prints.
@@ -82,6 +91,11 @@ impl Credentials {
                 .with_context(|| format!("{name} is not set: `scree token create` prints it"))
         });
         Ok(Self { nodes: nodes?, token: token?, key: key? })
+    }
+
+    pub fn holder(&self) -> Result<Holder> {
+        let key = self.key.parse().map_err(|error| anyhow::anyhow!("SCREE_KEY: {error}"))?;
+        Ok(Holder::new(&self.token, key)?)
     }
 
     pub fn claims(&self) -> Result<Claims> {

@@ -1,18 +1,25 @@
 //! `scree fs`
 
+mod export;
 mod history;
+mod keys;
+mod offline;
 mod report;
+mod waiting;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::rc::Rc;
+use std::time::SystemTime;
 
-use anyhow::{Context, Result, bail};
-use scree_fs::{FileSystem, Mount, Options, Retention, Tuning, namespace_of};
-use scree_net::Holder;
+use anyhow::{Context, Result, bail, ensure};
+use scree_fs::{FileSystem, Keys, Mount, Options, Retention, Signing, Tuning, namespace_of};
+use scree_net::PublicKey;
 use scree_net::token::Right;
-use scree_records::{Client, Remote as Nodes};
+use scree_records::Error::Denied;
+use scree_records::{Client, Denial, Remote as Nodes};
 
+pub use self::keys::{KeyArgs, user_directory};
 pub use self::report::{Report, Survey};
 use crate::access::Credentials;
 use crate::admin::Command;
@@ -22,15 +29,17 @@ use crate::say;
 
 const MEMORY_BYTES: usize = 64 << 20;
 
-/// Create, list and delete file systems, and reach their past
+/// Create and manage file systems, reach their past, and work offline
 ///
 /// It uses SCREE_NODES, SCREE_TOKEN and SCREE_KEY if a token is set, and else the admin port.
-/// A PATH starts at the root of the file system.
+/// After a NAME, a PATH starts at the root of that file system.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  scree fs create home\n  scree mount home /mnt/home")]
 pub struct Args {
     #[command(subcommand)]
     action: Action,
+    #[command(flatten)]
+    keys: KeyArgs,
     #[command(flatten)]
     node: Remote,
 }
@@ -50,6 +59,12 @@ enum Action {
         /// How long old versions and deleted files are kept
         #[arg(long, value_name = "TIME", default_value = "7d")]
         keep_age: humantime::Duration,
+        /// Sign all that is written, with your key as the owner's, so that no node can alter it
+        #[arg(long)]
+        signed: bool,
+        /// Sign it, and encrypt contents and names for the keys that you name
+        #[arg(long)]
+        encrypt: bool,
     },
     /// Show all file systems; this takes the admin port
     #[command(after_help = "Example:\n  scree fs list")]
@@ -130,6 +145,30 @@ enum Action {
         #[arg(long)]
         off: bool,
     },
+    /// Print your public key for signed file systems, and make one if you have none
+    #[command(after_help = "Example:\n  scree fs key")]
+    Key,
+    /// Let a key write in a part of a signed file system that you own, and decrypt all of it
+    #[command(
+        after_help = "Example:\n  scree fs grant team public-3D9a... projects/atlas --expires 90d"
+    )]
+    Grant {
+        name: String,
+        /// What `scree fs key` prints for that user
+        #[arg(value_parser = keys::parse_public)]
+        key: PublicKey,
+        /// A directory
+        #[arg(required_unless_present = "read_only")]
+        path: Option<OsString>,
+        /// For how long it may write; this cannot be taken back
+        #[arg(long, value_name = "TIME", default_value = "90d")]
+        expires: humantime::Duration,
+        /// Only let it decrypt
+        #[arg(long, conflicts_with_all = ["path", "expires"])]
+        read_only: bool,
+    },
+    #[command(flatten)]
+    Local(offline::Action),
 }
 
 /// A file system's name, and a snapshot's behind an `@`.
@@ -141,15 +180,14 @@ pub fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into()
 }
 
-/// For a thread that is a portable machine.
-pub async fn connect(credentials: &Credentials, memory_bytes: usize) -> Result<Client> {
-    let key = credentials.key.parse().map_err(|error| anyhow::anyhow!("SCREE_KEY: {error}"))?;
-    let nodes = Nodes::reach(&credentials.nodes, Holder::new(&credentials.token, key)?).await?;
-    Ok(Client::new(Rc::new(nodes), memory_bytes))
-}
-
-pub fn run(Args { action, node }: Args) -> Result<()> {
+pub fn run(Args { action, keys, node }: Args) -> Result<()> {
+    let action = match action {
+        Action::Local(action) => return offline::run(action),
+        Action::Key => return keys.read_or_create().map(|key| say(key.public())),
+        action => action,
+    };
     let (name, pool) = match &action {
+        Action::Local(_) | Action::Key => unreachable!("they need no cluster"),
         Action::List { format } => {
             return format
                 .print(&node.command(&Command::FileSystems)?, |all: &Vec<_>| report::list(all));
@@ -162,6 +200,7 @@ pub fn run(Args { action, node }: Args) -> Result<()> {
         | Action::Versions { name, .. }
         | Action::Cat { name, .. }
         | Action::Restore { name, .. }
+        | Action::Grant { name, .. }
         | Action::Share { name, .. } => (name, None),
     };
     let whole = name.clone();
@@ -171,19 +210,35 @@ pub fn run(Args { action, node }: Args) -> Result<()> {
     };
     let attempt = || {
         let credentials = Credentials::find(&node, Some(namespace_of(name)?), pool)?;
-        scree_io::portable::run(carry_out(&credentials, name, snapshot, action))?
+        if let Action::Create { signed: true, .. } | Action::Create { encrypt: true, .. } = action {
+            keys.read_or_create()?;
+        }
+        let work = carry_out((&credentials, keys.read()?), (name, snapshot), action);
+        if scree_io::portable::run(work)?? == Left::Deleting {
+            let deleted = node.command::<()>(&Command::DeleteFileSystem { name: name.into() });
+            deleted.context("only the admin port deletes one that is signed")?;
+            say(format_args!("Deleted file system {name}."));
+        }
+        anyhow::Ok(())
     };
     attempt().with_context(|| format!("file system {}", plain(&whole)))
 }
 
+/// What a native client cannot do.
+#[derive(PartialEq, Eq)]
+enum Left {
+    Nothing,
+    Deleting,
+}
+
 async fn carry_out(
-    credentials: &Credentials,
-    name: &str,
-    snapshot: Option<String>,
+    (credentials, keys): (&Credentials, Keys),
+    (name, snapshot): (&str, Option<String>),
     action: Action,
-) -> Result<()> {
-    let (client, claims) = (connect(credentials, MEMORY_BYTES).await?, credentials.claims()?);
-    let system = FileSystem::named(client.clone(), name, Tuning::default())?;
+) -> Result<Left> {
+    let nodes = Nodes::reach(&credentials.nodes, credentials.holder()?).await?;
+    let (client, claims) = (Client::new(Rc::new(nodes), MEMORY_BYTES), credentials.claims()?);
+    let system = FileSystem::named(client.clone(), name, Tuning::default())?.with_keys(keys);
     let mount = async |may_write| {
         let options = Options {
             snapshot: snapshot.clone(),
@@ -196,7 +251,33 @@ async fn carry_out(
     };
     let (mount, outcome) = match action {
         Action::Versions { target, format, .. } => {
-            return history::versions(&mount(false).await?, &target, &format).await;
+            return history::versions(&mount(false).await?, &target, &format)
+                .await
+                .map(|()| Left::Nothing);
+        }
+        Action::Info { format, .. } => {
+            let info = system.info().await?;
+            let (grants, mut report) =
+                (info.grants.clone(), Report::of(info, &client.pools().await?));
+            // Paths take the right keys.
+            if !grants.is_empty()
+                && let Ok(mount) = mount(false).await
+            {
+                for (shown, grant) in report.grants.iter_mut().zip(grants) {
+                    let path = mount.path(grant.directory).await.ok();
+                    shown.path = path.map(|path| format!("/{}", String::from_utf8_lossy(&path)));
+                }
+            }
+            return format.print(&report, report::describe).map(|()| Left::Nothing);
+        }
+        Action::Grant { key, path, expires, .. } => {
+            let mount = mount(true).await.map_err(|error| match error {
+                scree_fs::Error::UnknownOwner(_) | scree_fs::Error::NoReader => {
+                    scree_fs::Error::NotOwner
+                }
+                other => other,
+            })?;
+            (mount.clone(), grant(&mount, key, path, expires.into()).await)
         }
         Action::Cat { target, .. } => {
             let mount = mount(claims.rights.contains(&Right::Write)).await?;
@@ -214,7 +295,27 @@ async fn carry_out(
         }
         action => return manage(&client, &system, claims.pool, (name, snapshot), action).await,
     };
-    outcome.and(mount.end().await.map_err(Into::into))
+    outcome.and(mount.end().await.map_err(Into::into)).map(|()| Left::Nothing)
+}
+
+async fn grant(
+    mount: &Mount,
+    key: PublicKey,
+    path: Option<OsString>,
+    time: std::time::Duration,
+) -> Result<()> {
+    let Some(path) = path else {
+        mount.grant_reading(key).await?;
+        say(format_args!("{key} may decrypt it."));
+        return Ok(());
+    };
+    ensure!(!time.is_zero(), "--expires must be more than nothing");
+    let expires = SystemTime::now().checked_add(time).context("--expires is too long")?.into();
+    let shown = plain(&path.to_string_lossy());
+    let granted = async { mount.grant(key, mount.resolve(path.as_bytes()).await?, expires).await };
+    granted.await.with_context(|| shown.clone())?;
+    say(format_args!("{key} may write in {shown} until {}.", report::date(expires)));
+    Ok(())
 }
 
 async fn manage(
@@ -223,21 +324,32 @@ async fn manage(
     pool: Option<String>,
     (name, snapshot): (&str, Option<String>),
     action: Action,
-) -> Result<()> {
+) -> Result<Left> {
     match (action, snapshot) {
-        (Action::Create { keep_versions, keep_age, .. }, _) => {
+        (Action::Create { keep_versions, keep_age, signed, encrypt, .. }, _) => {
             let mut pools = client.pools().await?.into_iter();
             let (pool, _) = pools
                 .find(|(_, it)| pool.as_ref().is_none_or(|pool| pool == it))
                 .context("there is no such pool")?;
             let owner = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
+            let signing = match (encrypt, signed) {
+                (true, _) => Signing::Encrypted,
+                (_, true) => Signing::Signed,
+                _ => Signing::None,
+            };
             system
-                .create(pool, Retention { versions: keep_versions, age: keep_age.into() }, owner)
+                .create(
+                    pool,
+                    Retention { versions: keep_versions, age: keep_age.into() },
+                    owner,
+                    signing,
+                )
                 .await?;
             say(format_args!("Created file system {name}."));
+            if let Some(owner) = system.own_key().filter(|_| signing != Signing::None) {
+                say(format_args!("Mount it with --owner {owner}"));
+            }
         }
-        (Action::Info { format, .. }, _) => format
-            .print(&Report::of(system.info().await?, &client.pools().await?), report::describe)?,
         (Action::Set { keep_versions, keep_age, .. }, _) => {
             let edit = |it: &mut Retention| {
                 *it = Retention {
@@ -262,7 +374,12 @@ async fn manage(
             if let Some(mount) = mounts.iter().find(|it| !it.is_silent) {
                 bail!("it is mounted on {}: unmount it, or add --force", plain(&mount.host));
             }
-            system.delete().await?;
+            match system.delete().await {
+                Err(scree_fs::Error::Records(Denied(Denial::Unsigned))) => {
+                    return Ok(Left::Deleting);
+                }
+                deleted => deleted?,
+            }
             say(format_args!("Deleted file system {name}."));
         }
         (Action::Snapshot { snapshot, .. }, _) => {
@@ -274,5 +391,5 @@ async fn manage(
         }
         _ => unreachable!("the others need a mount, or the admin port"),
     }
-    Ok(())
+    Ok(Left::Nothing)
 }

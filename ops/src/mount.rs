@@ -1,25 +1,29 @@
 //! `scree mount`
 
+mod connection;
 pub mod helper;
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use bytesize::ByteSize;
 use scree_fs::fuse::{self, MountOption};
-use scree_fs::{FileSystem, Mount, Options, Tuning, namespace_of};
-use scree_net::token::Right;
+use scree_fs::{Cache, FileSystem, Keys, Mount, Options, Tuning, namespace_of};
+use scree_io::portable::Directory;
 use tokio::signal::unix::{SignalKind, signal};
 
+use self::connection::{Access, Connection};
 use crate::access::Credentials;
-use crate::fs::{connect, host_name, split_name};
+use crate::fs::{KeyArgs, host_name, split_name, user_directory};
 use crate::remote::Remote;
 use crate::report::plain;
 use crate::{parse_size, say};
 
 const CACHE_BYTES: std::ops::RangeInclusive<u64> = 64 << 20..=1 << 40;
+const CACHE_DIR_BYTES_MIN: u64 = 32 << 20;
 /// Then the keeper has to notice that the mount has gone.
 const END_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -58,6 +62,12 @@ pub struct Args {
     /// Memory for inodes, directories, read-ahead and write-behind
     #[arg(long, value_name = "SIZE", default_value = "512MiB", value_parser = parse_size)]
     cache_size: ByteSize,
+    /// Where pinned files and offline changes are kept [default: in ~/.local/state/scree]
+    #[arg(long, value_name = "DIR")]
+    cache_dir: Option<PathBuf>,
+    /// What that may hold
+    #[arg(long, value_name = "SIZE", default_value = "10GiB", value_parser = parse_size)]
+    cache_dir_size: ByteSize,
     /// Others see a write to a shared file within this time
     #[arg(long, value_name = "TIME", default_value = "100ms")]
     flush_after: humantime::Duration,
@@ -67,6 +77,8 @@ pub struct Args {
     /// For `mount.scree`: once mounted, write to this file instead.
     #[arg(long, hide = true)]
     detach: Option<PathBuf>,
+    #[command(flatten)]
+    keys: KeyArgs,
     #[command(flatten)]
     node: Remote,
 }
@@ -81,14 +93,17 @@ enum Consistency {
 
 pub fn run(args: &Args) -> Result<()> {
     ensure!(CACHE_BYTES.contains(&args.cache_size.0), "--cache-size is from 64MiB to 1TiB");
+    ensure!(args.cache_dir_size.0 >= CACHE_DIR_BYTES_MIN, "--cache-dir-size is 32MiB at least");
     let path = mount_point(&args.path).with_context(|| args.path.display().to_string())?;
     let attempt = || {
         let namespace = namespace_of(split_name(&args.name).0)?;
-        let credentials = match &args.credentials {
-            Some(file) => Credentials::read(file, namespace)?,
-            None => Credentials::find(&args.node, Some(namespace), None)?,
+        let given = match &args.credentials {
+            Some(file) => Some(Credentials::read(file, namespace.clone())?),
+            None => Credentials::in_environment(Some(namespace.clone()), None)?,
         };
-        scree_io::portable::run(serve(args, &credentials, &path))?
+        let access = given
+            .map_or_else(|| Access::Asked(Box::new(args.node.clone()), namespace), Access::Given);
+        scree_io::portable::run(serve(args, (access, args.keys.read()?), &path))?
     };
     attempt().with_context(|| format!("file system {}", plain(&args.name)))
 }
@@ -107,25 +122,69 @@ fn mount_point(path: &Path) -> Result<PathBuf> {
     Ok(path.canonicalize()?)
 }
 
-async fn serve(args: &Args, credentials: &Credentials, path: &Path) -> Result<()> {
+/// Each mount point has its own, so that a mount which starts offline finds it.
+fn cache_directory(args: &Args, point: &Path) -> Result<Option<PathBuf>> {
+    let default = || {
+        let hash = scree_codec::fingerprint(point.as_os_str().as_encoded_bytes());
+        let all = user_directory("XDG_STATE_HOME", ".local/state")?;
+        // A mount that never pins must not depend on a home.
+        let is_usable = !all.starts_with(point) && all.try_exists().is_ok();
+        is_usable.then(|| all.join(format!("{}-{hash:016x}", args.name)))
+    };
+    let Some(path) = args.cache_dir.clone().or_else(default) else { return Ok(None) };
+    let known = std::path::absolute(&path)?.ancestors().find_map(|it| it.canonicalize().ok());
+    match known.is_some_and(|it| it.starts_with(point)) {
+        true if args.cache_dir.is_some() => bail!("--cache-dir is inside the mount"),
+        is_inside => Ok((!is_inside).then_some(path)),
+    }
+}
+
+fn open_cache(path: &Path, bytes_max: u64) -> Result<Cache> {
+    match Directory::at(path.into()) {
+        Err(error) if error.kind() == ErrorKind::ResourceBusy => bail!("another mount uses it"),
+        folder => Ok(Cache { folder: Rc::new(folder?), bytes_max }),
+    }
+}
+
+async fn serve(args: &Args, (access, keys): (Access, Keys), path: &Path) -> Result<()> {
     let ((name, snapshot), cache_bytes) = (split_name(&args.name), args.cache_size.0 as usize);
-    let client = connect(credentials, cache_bytes / 4).await?;
+    let directory = cache_directory(args, path)?.filter(|_| snapshot.is_none());
+    let existing = directory
+        .as_ref()
+        .filter(|it| it.exists())
+        .map(|it| format!("with the cache in {}", it.display()));
+    let open = |it: &PathBuf| {
+        open_cache(it, args.cache_dir_size.0).with_context(|| it.display().to_string())
+    };
+    let cache = directory.as_ref().map(open).transpose()?;
+    let Connection { client, may_write, trouble } =
+        Connection::open(access, name, cache_bytes / 4, existing.is_some()).await?;
     let options = Options {
         consistency: match args.consistency {
             Consistency::CloseToOpen => scree_fs::Consistency::CloseToOpen,
             Consistency::ReadYourWrites => scree_fs::Consistency::ReadYourWrites,
         },
         snapshot,
-        may_write: credentials.claims()?.rights.contains(&Right::Write),
+        may_write,
+        cache,
         host: host_name(),
         cache_bytes,
         flush_after: args.flush_after.into(),
         flush_bytes: args.flush_size.0,
     };
-    // Only once it is mounted does it wait for as long as the cluster is away.
-    FileSystem::named(client.clone(), name, Tuning::default())?.info().await?;
-    let mount =
-        Mount::new(&FileSystem::named(client.patient(), name, Tuning::default())?, options).await?;
+    let system = FileSystem::named(client.patient(), name, Tuning::default())?.with_keys(keys);
+    let mount = match (Mount::new(&system, options).await, trouble) {
+        (Err(scree_fs::Error::Records(_)), Some(trouble)) => return Err(trouble),
+        (Err(error), _) => {
+            return Err(existing.into_iter().fold(error.into(), anyhow::Error::context));
+        }
+        (Ok(mount), trouble) => {
+            trouble
+                .into_iter()
+                .for_each(|trouble| tracing::warn!("it starts offline: {trouble:#}"));
+            mount
+        }
+    };
     let wishes = [
         (args.read_only, MountOption::RO),
         (args.suid, MountOption::Suid),
@@ -134,6 +193,7 @@ async fn serve(args: &Args, credentials: &Credentials, path: &Path) -> Result<()
     ];
     let settings = fuse::Settings {
         source: args.name.clone(),
+        user: rustix::process::geteuid().as_raw(),
         allows_others: args.allow_other || rustix::process::geteuid().is_root(),
         options: wishes
             .into_iter()
@@ -141,7 +201,11 @@ async fn serve(args: &Args, credentials: &Credentials, path: &Path) -> Result<()
             .collect(),
     };
     let log = args.detach.as_deref().map(helper::detach).transpose()?;
-    let line = format!("Mounted {} at {}.", args.name, path.display());
+    let signed = mount.owner().map(|(owner, is_encrypted)| {
+        format!(" It is {}signed by {owner}.", if is_encrypted { "encrypted, and " } else { "" })
+    });
+    let line =
+        format!("Mounted {} at {}.{}", args.name, path.display(), signed.unwrap_or_default());
     let ready = move || {
         say(line);
         log.into_iter().for_each(helper::let_go);
@@ -158,6 +222,9 @@ async fn serve(args: &Args, credentials: &Credentials, path: &Path) -> Result<()
     };
     let served = fuse::serve(mount.clone(), path, settings, ready, stop).await;
     _ = scree_io::timeout(END_PATIENCE, mount.end()).await;
+    if let (changes @ 1.., Some(directory)) = (mount.state().1, directory) {
+        tracing::warn!("{changes} changes wait in {} for the next mount", directory.display());
+    }
     served.with_context(|| {
         format!("cannot mount at {}; that takes /dev/fuse, and root or fusermount3", path.display())
     })

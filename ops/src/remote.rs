@@ -32,7 +32,7 @@ const TOKEN: &str = "SCREE_ADMIN_TOKEN";
 const TOKEN_CURE: &str = "set it to `admin_token` from the node's configuration, read the \
     `env` file of `scree dev`, or run this as root on the node's machine";
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct Remote {
     /// The node's admin port; SCREE_ADMIN_TOKEN holds its credential [default: as in this machine's configuration]
     #[arg(long, value_name = "URL", env = "SCREE_ADMIN_URL", global = true)]

@@ -317,6 +317,7 @@ impl Shared {
                 master_keys: config.master_keys.clone(),
                 tls: config.peer_tls,
             }),
+            inspector: Some(scree_fs::INSPECTOR),
             schedule: config.schedule(),
             homes: placement.homes.clone(),
             ..Default::default()

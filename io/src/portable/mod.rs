@@ -1,5 +1,6 @@
 //! A machine for programs that only talk to a cluster: one thread of Tokio, and no drives.
 
+mod directory;
 mod shelf;
 
 use std::cell::Cell;
@@ -17,6 +18,7 @@ use futures_util::future::LocalBoxFuture;
 use tokio::net::TcpStream;
 use tokio::task::LocalSet;
 
+pub use self::directory::Directory;
 use crate::backend::{Backend, enter};
 use crate::bell::Watches;
 use crate::socket::{Connection, Received};

@@ -4,12 +4,14 @@
 
 mod drive;
 mod executor;
+mod folder;
 mod link;
 mod medium;
 mod socket;
 
 pub use drive::{Faults, SimDrive};
 pub use executor::{Process, run};
+pub use folder::SimFolder;
 pub use link::{Link, cross_to, set_link};
 
 use crate::random;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use scree_io::{sleep, spawn};
 
+use crate::cells::{FRESH, Key};
 use crate::inode::{Data, Inode, SET_GROUP, SET_USER};
 use crate::page::Page;
 use crate::{Error, File, FileId, Kind, Mount, Result, Time, VersionId, acl};
@@ -61,6 +62,12 @@ pub enum Presence {
 /// Without execution by the group, set-group-id is no privilege.
 pub(crate) fn without_privileges(mode: u16) -> u16 {
     mode & !(SET_USER | if mode & 0o010 == 0 { 0 } else { SET_GROUP })
+}
+
+pub(crate) fn has_room_for_xattrs(inode: &Inode) -> bool {
+    let sizes =
+        inode.xattrs.iter().map(|(name, value)| name.len() + value.len() + XATTR_OVERHEAD_BYTES);
+    sizes.sum::<usize>() <= XATTRS_BYTES_MAX
 }
 
 impl Mount {
@@ -125,6 +132,7 @@ impl Mount {
     async fn inode_of(&self, id: FileId, open: Option<&File>, age: Duration) -> Result<Rc<Inode>> {
         match (self.cells.inode(id, age).await, open) {
             (Err(Error::Gone), Some(file)) => Ok(file.orphaned()),
+            (Err(Error::Uncached), Some(file)) => Ok(file.inode()),
             (inode, _) => inode,
         }
     }
@@ -209,6 +217,23 @@ impl Mount {
         self.edit(id, None, mark).await.map(drop)
     }
 
+    /// Fails unless this mount's key may write the file. Else only a commit would find out.
+    pub(crate) async fn check_grant(&self, id: FileId) -> Result<()> {
+        let Some(trust) = &self.cells.trust else { return Ok(()) };
+        let check = async |age| {
+            let (key, deed) = (Key::inode(id), self.cells.inode(id, age).await?.deed);
+            match self.cells.offline() {
+                Some(_) => trust.right(key, deed.as_ref()).map(drop),
+                None => trust.right_at(Time::now(), key, deed.as_ref()).map(drop),
+            }
+        };
+        if check(Duration::MAX).await.is_err() {
+            self.cells.here_or_there(|_| Ok(false), async || trust.refresh().await).await?;
+            check(FRESH).await?;
+        }
+        Ok(())
+    }
+
     pub async fn target(&self, id: FileId) -> Result<Bytes> {
         match &self.cells.inode(id, Duration::MAX).await?.data {
             Data::Symlink(target) => Ok(target.clone()),
@@ -244,11 +269,7 @@ impl Mount {
                 (.., Some(value)) => _ = inode.xattrs.insert(name.clone(), value.clone()),
                 (.., None) => _ = inode.xattrs.remove(&name),
             }
-            let sizes = inode
-                .xattrs
-                .iter()
-                .map(|(name, value)| name.len() + value.len() + XATTR_OVERHEAD_BYTES);
-            (sizes.sum::<usize>() <= XATTRS_BYTES_MAX).then_some(()).ok_or(Error::NoRoom)
+            has_room_for_xattrs(inode).then_some(()).ok_or(Error::NoRoom)
         };
         self.edit(id, open, set).await.map(drop)
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use scree_io::random;
+use scree_net::PublicKey;
 use scree_records::{Change, Client, Expect, Listing, Name, Namespace, PoolId, Record, Stamp};
 use serde::{Deserialize, Serialize};
 
@@ -13,11 +14,11 @@ use crate::cells::{Cell, Cells, Key, Stored, give_way};
 use crate::inode::{Data, Inode};
 use crate::page::Page;
 use crate::session::Mounted;
-use crate::stored::{self, GATE, Gate, Shelf, TALLY, kind};
-use crate::{Error, FileId, Result, Time, Tuning};
+use crate::signing::{Authority, Charter, Claim, Trust, vote};
+use crate::stored::{self, GATE, Gate, NAMESPACE_LEAD, Shelf, TALLY, kind};
+use crate::{Error, FileId, Grant, Keys, Result, Signing, Time, Tuning};
 
 pub(crate) const HEAD: Name = Name { family: kind::HEAD, suffix: Bytes::new() };
-const NAMESPACE_LEAD: &str = "fs.";
 const SNAPSHOTS_MAX: usize = 4096;
 /// Of file systems, and of the mounts of one.
 const SHOWN_MAX: usize = 10_000;
@@ -55,6 +56,7 @@ pub(crate) struct Head {
     pub retention: Retention,
     pub generation: u64,
     pub snapshots: Vec<Snapshot>,
+    pub charter: Option<Charter>,
 }
 
 /// What a keeper has last counted.
@@ -75,12 +77,18 @@ pub struct Info {
     pub snapshots: Vec<Snapshot>,
     pub tally: Tally,
     pub mounts: Vec<Mounted>,
+    /// Of one that is signed, as are the rest. All of it is the nodes' word.
+    pub owner: Option<PublicKey>,
+    pub grants: Vec<Grant>,
+    /// Empty unless it is encrypted.
+    pub readers: Vec<PublicKey>,
 }
 
 #[derive(Clone)]
 pub struct FileSystem {
     pub(crate) home: Shelf,
     pub(crate) tuning: Tuning,
+    pub(crate) keys: Keys,
     name: String,
 }
 
@@ -101,28 +109,81 @@ fn is_good(name: &str) -> bool {
 }
 
 impl Head {
-    pub async fn of(home: &Shelf) -> Result<Option<(Stamp, Self)>> {
-        let Some((stamp, record)) = home.get(&HEAD).await? else { return Ok(None) };
+    pub fn decode(record: &Record) -> Result<Self> {
         let head: Self = stored::decode(&record.value)?;
+        let fits = |it: &Charter| {
+            it.block_bytes.is_power_of_two()
+                && (1 << 10..=1 << 20).contains(&it.block_bytes)
+                && it.realms.iter().all(|realm| usize::from(realm.above) < it.realms.len())
+        };
         let is_sound = (1..=SHARDS_MAX).contains(&head.shards)
             && head.span_bytes > 0
-            && head.generation < 1 << 62;
-        is_sound.then_some(Some((stamp, head))).ok_or(Error::Format)
+            && head.generation < 1 << 62
+            && head.charter.as_ref().is_none_or(fits);
+        is_sound.then_some(head).ok_or(Error::Format)
+    }
+
+    /// As its primary has it, and not verified.
+    pub async fn of(home: &Shelf) -> Result<Option<(Stamp, Self)>> {
+        home.get(&HEAD)
+            .await?
+            .map(|(stamp, record)| Ok((stamp, Self::decode(&record)?)))
+            .transpose()
+    }
+
+    pub fn owner(&self) -> Option<PublicKey> {
+        self.charter.as_ref().map(|charter| charter.owner)
+    }
+
+    /// All of it but what a keeper changes.
+    fn subject(&self, locator: &[u8]) -> impl Serialize {
+        let mut head = self.clone();
+        head.snapshots.iter_mut().for_each(|snapshot| snapshot.is_sealed = false);
+        head.charter.iter_mut().for_each(|charter| charter.signature = Default::default());
+        (locator, head)
+    }
+
+    /// Whether the owner that it names has signed it.
+    pub fn is_genuine(&self, locator: &[u8]) -> bool {
+        self.charter.as_ref().is_some_and(|Charter { owner, signature, .. }| {
+            Authority { owner: *owner, system: self.id }.is_signed(
+                *owner,
+                "head",
+                &self.subject(locator),
+                signature,
+            )
+        })
+    }
+
+    /// Call after a change.
+    fn sign(&mut self, system: &FileSystem) -> Result<()> {
+        let Some(charter) = &mut self.charter else { return Ok(()) };
+        let key = system.keys.identity.as_ref().filter(|key| key.public() == charter.owner);
+        let (key, authority) =
+            (key.ok_or(Error::NotOwner)?, Authority { owner: charter.owner, system: self.id });
+        charter.serial += 1;
+        let signature = authority.sign(key, "head", &self.subject(&system.home.locator));
+        self.charter.iter_mut().for_each(|charter| charter.signature = signature);
+        Ok(())
     }
 
     fn put(&self) -> Change {
         Change::Put(HEAD, Record { value: stored::encode(self), ..Record::default() })
     }
 
-    fn shelves(&self, home: &Shelf) -> impl Iterator<Item = Shelf> {
-        (0..self.shards).map(|number| home.shard(self.id, number))
+    pub fn shelves(&self, home: &Shelf) -> impl Iterator<Item = Shelf> {
+        (0..self.shards).map(|number| home.shard(self.owner(), self.id, number))
     }
 
     /// Gives it as it was changed.
-    async fn change(home: &Shelf, edit: impl Fn(&mut Self) -> Result<()>) -> Result<Self> {
+    async fn change(
+        home: &Shelf,
+        read: impl AsyncFn() -> Result<Option<(Stamp, Self)>>,
+        edit: impl Fn(&mut Self) -> Result<()>,
+    ) -> Result<Self> {
         let mut conflicts = 0;
         loop {
-            let (stamp, mut head) = Self::of(home).await?.ok_or(Error::NoFileSystem)?;
+            let (stamp, mut head) = read().await?.ok_or(Error::NoFileSystem)?;
             edit(&mut head)?;
             if home.commit(vec![(HEAD, Expect::At(stamp))], vec![head.put()]).await?.is_some() {
                 return Ok(head);
@@ -145,7 +206,7 @@ impl Head {
                 .for_each(|it| it.is_sealed |= it.generation < self.generation);
             Ok(())
         };
-        Self::change(&home.making_room(), mark).await.map(drop)
+        Self::change(&home.making_room(), async || Self::of(home).await, mark).await.map(drop)
     }
 }
 
@@ -173,7 +234,20 @@ impl FileSystem {
     /// It need not exist.
     pub fn named(client: Client, name: &str, tuning: Tuning) -> Result<Self> {
         let locator = Namespace::new(&namespace_of(name)?).ok_or(BAD_NAME)?.locator(&[]);
-        Ok(Self { home: Shelf { client, locator }, tuning, name: name.into() })
+        Ok(Self {
+            home: Shelf { client, locator },
+            tuning,
+            keys: Keys::default(),
+            name: name.into(),
+        })
+    }
+
+    pub fn with_keys(self, keys: Keys) -> Self {
+        Self { keys, ..self }
+    }
+
+    pub fn own_key(&self) -> Option<PublicKey> {
+        self.keys.identity.as_ref().map(|key| key.public())
     }
 
     /// For a node's own client.
@@ -195,9 +269,59 @@ impl FileSystem {
         Ok(infos)
     }
 
-    pub(crate) async fn head(&self) -> Result<Head> {
-        let head = Head::of(&self.home).await?.map(|(_, head)| head);
+    /// Verified if it is signed, or has to be. It is no older than one that was `seen` before.
+    async fn read_head(&self, seen: Option<&Head>) -> Result<Option<(Stamp, Head)>> {
+        let owner = match self.keys.owner.or(seen.and_then(Head::owner)) {
+            Some(owner) => owner,
+            None => {
+                let found = Head::of(&self.home).await?;
+                let Some(owner) = found.as_ref().and_then(|(_, head)| head.owner()) else {
+                    return Ok(found);
+                };
+                (self.own_key() == Some(owner))
+                    .then_some(owner)
+                    .ok_or(Error::UnknownOwner(owner))?
+            }
+        };
+        let serial =
+            |head: &Head| Some(head.charter.as_ref().filter(|it| it.owner == owner)?.serial);
+        let ids = std::cell::RefCell::new(std::collections::BTreeSet::new());
+        let check = |record: &Record| {
+            let head =
+                Head::decode(record).ok().filter(|head| head.is_genuine(&self.home.locator))?;
+            let serial = serial(&head)?;
+            ids.borrow_mut().insert(head.id);
+            Some(Claim::of(head, serial))
+        };
+        match vote(&self.home, &HEAD, false, seen.and_then(serial).unwrap_or(0), check).await {
+            Err(Error::Forged) => Err(Error::OtherOwner(owner)),
+            // The owner may have a later one of that name, on another cluster.
+            Ok(_) if ids.borrow().len() > 1 => Err(Error::Forged),
+            found => Ok(found?.map(|(stamp, head, _)| (stamp, head))),
+        }
+    }
+
+    pub(crate) async fn head_above(&self, seen: Option<&Head>) -> Result<Head> {
+        let head = self.read_head(seen).await?.map(|(_, head)| head);
         head.filter(|head| head.is_ready).ok_or(Error::NoFileSystem)
+    }
+
+    pub(crate) async fn head(&self) -> Result<Head> {
+        self.head_above(None).await
+    }
+
+    /// Only its owner can change one that is signed.
+    pub(crate) async fn change_head(
+        &self,
+        makes_room: bool,
+        edit: impl Fn(&mut Head) -> Result<()>,
+    ) -> Result<Head> {
+        let home = if makes_room { self.home.making_room() } else { self.home.clone() };
+        let read = async || match self.read_head(None).await {
+            Err(Error::UnknownOwner(_)) => Err(Error::NotOwner),
+            found => found,
+        };
+        Head::change(&home, read, |head| edit(head).and_then(|()| head.sign(self))).await
     }
 
     /// The root directory gets this user and group. It also finishes a creation that was cut short.
@@ -206,10 +330,19 @@ impl FileSystem {
         pool: PoolId,
         retention: Retention,
         (uid, gid): (u32, u32),
+        signing: Signing,
     ) -> Result<()> {
-        let Tuning { shards, span_bytes, .. } = self.tuning;
-        let (id, snapshots) = (random(), Vec::new());
-        let new = Head {
+        let Tuning { shards, span_bytes, block_bytes, .. } = self.tuning;
+        let (id, snapshots, identity) = (random(), Vec::new(), self.keys.identity.as_ref());
+        let found = || {
+            Charter::found(
+                identity.ok_or(Error::NotOwner)?,
+                signing == Signing::Encrypted,
+                block_bytes,
+            )
+        };
+        let mut new = Head {
+            charter: (signing != Signing::None).then(found).transpose()?,
             id,
             shards,
             span_bytes,
@@ -219,15 +352,25 @@ impl FileSystem {
             generation: 0,
             snapshots,
         };
+        new.sign(self)?;
         self.home.commit(vec![(HEAD, Expect::Absent)], vec![new.put()]).await?;
         let (_, head) = Head::of(&self.home).await?.ok_or(Error::NoFileSystem)?;
+        let kind = |head: &Head| head.charter.as_ref().map(|it| (it.owner, it.readers.is_empty()));
         if head.is_ready {
             return Err(Error::Exists);
+        } else if kind(&head) != kind(&new)
+            || head.charter.is_some() && !head.is_genuine(&self.home.locator)
+        {
+            return Err(Error::Invalid("another's creation of it was cut short: delete it first"));
         }
         let (cells, root) =
-            (Cells::new(self.home.clone(), &head, self.tuning, None, 0), Key::inode(FileId::ROOT));
+            (Cells::new(self.home.clone(), &head, self.tuning, 0), Key::inode(FileId::ROOT));
         let inode = Inode::new(0o755, uid, gid, None, Data::Directory(Page::Entries(Vec::new())));
-        let stored = Stored { now: Some(Cell::Inode(Rc::new(inode))), ..Stored::default() };
+        let (cell, absent) = (Cell::Inode(Rc::new(inode)), Stored::default());
+        let stored = match Trust::of(self, &head, None)? {
+            Some(trust) => trust.seal((root, Some(&absent)), 0, cell, None)?,
+            None => Stored { now: Some(cell), ..absent },
+        };
         let open = async |(number, shard): (u16, &Shelf)| {
             let mut changes = vec![
                 Change::Put(GATE, Gate::first(pool)),
@@ -242,10 +385,11 @@ impl FileSystem {
             (it.is_ready, it.pool, it.retention) = (true, pool, retention);
             Ok(())
         };
-        Head::change(&self.home, finish).await.map(drop)
+        self.change_head(false, finish).await.map(drop)
     }
 
-    /// Mounts that are left get errors from now on, and the keepers give the space back.
+    /// Mounts that are left get errors from now on, and the keepers give the space back. Only a node's
+    /// own client can delete one that is signed.
     pub async fn delete(&self) -> Result<()> {
         loop {
             let (stamp, head) = Head::of(&self.home).await?.ok_or(Error::NoFileSystem)?;
@@ -263,9 +407,11 @@ impl FileSystem {
     }
 
     pub async fn info(&self) -> Result<Info> {
-        let Head { id, pool, retention, snapshots, .. } = self.head().await?;
-        let (lead, mut tally) =
-            ([&self.home.locator[..], &id.to_be_bytes()].concat(), Tally::default());
+        let head = Head::of(&self.home).await?.map(|(_, head)| head).filter(|head| head.is_ready);
+        let Head { id, pool, retention, snapshots, charter, .. } =
+            head.ok_or(Error::NoFileSystem)?;
+        let owner = charter.as_ref().map(|charter| charter.owner);
+        let (lead, mut tally) = (self.home.lead_of_shards(owner, id), Tally::default());
         for line in Listing::of_locators(&self.home.client, kind::TALLY, lead)
             .at_most(SHARDS_MAX.into())
             .await?
@@ -280,7 +426,19 @@ impl FileSystem {
         }
         let sessions = self.home.list(kind::SESSION, &[id]).at_most(SHOWN_MAX).await?;
         let mounts = sessions.iter().map(Mounted::of).collect::<Result<_>>()?;
-        Ok(Info { name: self.name.clone(), pool, retention, snapshots, tally, mounts })
+        let grants = charter.iter().flat_map(Charter::grants).collect();
+        let readers = charter.iter().flat_map(|it| &it.readers).map(|it| it.reader).collect();
+        Ok(Info {
+            name: self.name.clone(),
+            pool,
+            retention,
+            snapshots,
+            tally,
+            mounts,
+            owner,
+            grants,
+            readers,
+        })
     }
 
     pub async fn change_retention(&self, edit: impl Fn(&mut Retention)) -> Result<Retention> {
@@ -288,7 +446,7 @@ impl FileSystem {
             edit(&mut head.retention);
             Ok(())
         };
-        Ok(Head::change(&self.home.making_room(), edit).await?.retention)
+        Ok(self.change_head(true, edit).await?.retention)
     }
 
     pub async fn take_snapshot(&self, name: &str) -> Result<()> {
@@ -307,7 +465,7 @@ impl FileSystem {
             head.generation += 1;
             Ok(())
         };
-        Head::change(&self.home, add).await?.seal(&self.home).await
+        self.change_head(false, add).await?.seal(&self.home).await
     }
 
     pub async fn delete_snapshot(&self, name: &str) -> Result<()> {
@@ -317,6 +475,6 @@ impl FileSystem {
             head.snapshots.remove(at);
             Ok(())
         };
-        Head::change(&self.home.making_room(), remove).await.map(drop)
+        self.change_head(true, remove).await.map(drop)
     }
 }

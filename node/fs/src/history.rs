@@ -84,7 +84,22 @@ impl Mount {
         let mut all = Vec::new();
         for line in try_join_all(lists).await?.into_iter().flatten() {
             let [_, id] = stored::numbers(&line.suffix)?;
-            all.push((line.suffix.slice(16..), FileId(id), stored::decode::<Time>(&line.summary)?));
+            let name = match self.cells.is_signed {
+                false => Some(line.suffix.slice(16..)),
+                true => match self.cells.inode(FileId(id), FRESH).await {
+                    Err(Error::Gone) => None,
+                    inode => {
+                        let inode = inode?;
+                        inode
+                            .home
+                            .clone()
+                            .filter(|it| it.parent == directory && inode.links == 0)
+                            .map(|it| it.name)
+                    }
+                },
+            };
+            let time = stored::decode::<Time>(&line.summary)?;
+            all.extend(name.map(|name| (name, FileId(id), time)));
         }
         all.sort_by_key(|(.., time)| std::cmp::Reverse(*time));
         Ok(all)
@@ -97,6 +112,19 @@ impl Mount {
             id = self.lookup(id, name).await?.id;
         }
         Ok(id)
+    }
+
+    /// From the root, without a leading slash. A file that has lost its latest link has none.
+    pub async fn path(&self, mut id: FileId) -> Result<Bytes> {
+        let mut names = Vec::new();
+        while id != FileId::ROOT {
+            let home =
+                self.cells.inode(id, FRESH).await?.home.clone().filter(|_| names.len() < DEPTH_MAX);
+            let Link { parent, name } = home.ok_or(Error::Absent)?;
+            names.insert(0, name);
+            id = parent;
+        }
+        Ok(names.join(&b'/').into())
     }
 
     /// That, and then what was deleted from this path.
@@ -173,13 +201,18 @@ impl Mount {
                     }
                     parent => drop(parent?),
                 }
+                if let Some(home) = &old.home {
+                    it.check_realms(home.parent, link.parent)
+                        .await
+                        .or_else(|error| (error == Error::Gone).then_some(()).ok_or(error))?;
+                }
                 if it.follow(&link).await?.is_some() {
                     return Err(Error::Exists);
                 } else if old.kind() == Kind::Directory {
                     it.check_outside(id, link.parent).await?;
                 }
                 it.set_entry(&link, Some((id, old.kind()))).await?;
-                it.also(id, Change::Delete(old.grave(id)?));
+                it.also(id, Change::Delete(self.cells.grave(id, &old)?))?;
                 it.put(
                     id,
                     Inode {

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::body::Body;
 use crate::page::Page;
+use crate::signing::Deed;
 use crate::stored::{self, kind};
 use crate::{Error, Result};
 
@@ -52,6 +53,10 @@ pub struct Time {
 impl Time {
     pub fn now() -> Self {
         wall_clock().into()
+    }
+
+    pub(crate) fn micros(self) -> u64 {
+        (self.seconds.max(0) as u64).saturating_mul(1_000_000) + u64::from(self.nanos / 1000)
     }
 
     /// Zero for a time that is yet to come.
@@ -115,6 +120,7 @@ pub(crate) struct Inode {
     pub changed: Time,
     pub xattrs: BTreeMap<Bytes, Bytes>,
     pub data: Data,
+    pub deed: Option<Deed>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -151,6 +157,7 @@ impl Inode {
             changed,
             xattrs,
             data,
+            deed: None,
         }
     }
 
@@ -175,10 +182,13 @@ impl Inode {
         matches!(self.data, Data::File { is_shared: true, .. })
     }
 
-    /// Of a deleted inode. Its summary is the time of the deletion.
-    pub fn grave(&self, id: FileId) -> Result<Name> {
-        let Link { parent, name } = self.home.as_ref().ok_or(Error::Format)?;
-        Ok(Name::new(kind::GRAVE, [&stored::suffix(&[parent.0, id.0])[..], name].concat()))
+    /// Whether it does not contradict an entry that leads to it.
+    pub fn may_be_at(&self, parent: FileId, name: &[u8]) -> bool {
+        let is_home = self.home.as_ref().map(|home| home.parent == parent && home.name == name);
+        match self.kind() {
+            Kind::Directory => self.links > 0 && is_home == Some(true),
+            _ => self.links > 1 || self.links == 1 && is_home != Some(false),
+        }
     }
 }
 
@@ -190,6 +200,8 @@ pub(crate) struct Replaced {
     pub parent: Option<VersionId>,
     pub size: u64,
     pub has_leaves: bool,
+    /// It has lost to an edit whose writer had not seen it, and goes only by its age.
+    pub has_clashed: bool,
 }
 
 impl Version {
@@ -197,8 +209,13 @@ impl Version {
         stored::name(kind::VERSION, &[file.0, id.counter, id.writer])
     }
 
+    /// Whether one commit has made both. A version that was made offline may get another counter.
+    pub fn is_same(&self, other: &Self) -> bool {
+        (self.id.writer, self.made) == (other.id.writer, other.made)
+    }
+
     /// For when it is replaced.
-    pub fn to_record(&self) -> Record {
+    pub fn to_record(&self, has_clashed: bool) -> Record {
         let Self { parent, made, ref body, .. } = *self;
         let replaced = Replaced {
             at: Time::now(),
@@ -206,9 +223,10 @@ impl Version {
             parent,
             size: body.size,
             has_leaves: body.has_leaves(),
+            has_clashed,
         };
         let (summary, value) = (stored::encode(&replaced), stored::encode(self));
-        Record { summary, chunks: body.first.runs.clone(), value }
+        Record { summary, chunks: body.first.chunks(), value }
     }
 
     pub fn from_record(record: &Record) -> Result<Self> {

@@ -1,10 +1,11 @@
 //! Advisory locks across mounts. A file's locks are one record.
 //!
-//! A session that has some also has a *token*, which a keeper removes with them. Commits need it.
+//! Offline they hold within the mount. A session that has some also has a *token*, which a keeper removes with them. Commits need it.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ops::RangeInclusive;
 use std::rc::Rc;
+use std::time::Duration;
 
 use scree_records::Error::Full;
 use scree_records::{Change, Name, Record, Stamp};
@@ -17,6 +18,7 @@ use crate::stored::{self, Gate, Shelf, kind, unchanged};
 use crate::{Error, FileId, Mount, Result};
 
 const LOCKS_MAX: usize = 8192;
+const OFFLINE_POLL: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lock {
@@ -40,6 +42,8 @@ pub(crate) struct Held {
     changing: Mutex<()>,
     last: RefCell<Option<(Option<Stamp>, Locks)>>,
     own: RefCell<Vec<Lock>>,
+    /// The cluster may have some of them.
+    was_sent: Cell<bool>,
 }
 
 fn name(file: FileId) -> Name {
@@ -133,9 +137,16 @@ impl Mount {
         self.locks.borrow().get(&file).is_some_and(|held| held.own.borrow().iter().any(is_meant))
     }
 
+    fn own_locks(&self, file: FileId, session: u64) -> Locks {
+        let own = self.locks.borrow().get(&file).map(|held| held.own.borrow().clone());
+        own.into_iter().flatten().map(|lock| (session, lock)).collect()
+    }
+
     /// A lock that is in the way. Its `pid` is 0 if it is another mount's.
     pub async fn test_lock(&self, file: FileId, wish: &Lock) -> Result<Option<Lock>> {
-        let (session, (_, locks)) = (self.writer()?, read(self.cells.shelf_of(file), file).await?);
+        let (session, there) =
+            (self.writer()?, async || Ok(read(self.cells.shelf_of(file), file).await?.1));
+        let locks = self.cells.here_or_there(|_| Ok(self.own_locks(file, session)), there).await?;
         let shown = |(of, it): &(u64, Lock)| Lock {
             pid: if *of == session { it.pid } else { 0 },
             ..it.clone()
@@ -146,9 +157,43 @@ impl Mount {
     /// Returns once the lock may be free.
     pub async fn wait_for_lock(&self, file: FileId, wish: &Lock) -> Result<()> {
         let shelf = self.cells.shelf_of(file);
-        let (stamp, locks) = read(shelf, file).await?;
-        if wish.obstacle(self.writer()?, &locks).is_some() {
-            shelf.client.changed(&shelf.locator, &name(file), stamp).await?;
+        let there = async || {
+            let (stamp, locks) = read(shelf, file).await?;
+            if wish.obstacle(self.writer()?, &locks).is_some() {
+                shelf.client.changed(&shelf.locator, &name(file), stamp).await?;
+            }
+            Ok(true)
+        };
+        if !self.cells.here_or_there(|_| Ok(false), there).await? {
+            scree_io::sleep(OFFLINE_POLL).await;
+        }
+        Ok(())
+    }
+
+    /// Tells the cluster of the locks as they are after a time offline. Those on a file that another
+    /// mount has locked meanwhile have lapsed.
+    pub(crate) async fn restore_locks(&self) -> Result<()> {
+        let all =
+            Vec::from_iter(self.locks.borrow().iter().map(|(file, held)| (*file, held.clone())));
+        for (file, held) in all {
+            let (shelf, session) = (self.cells.shelf_of(file), self.writer()?);
+            held.was_sent.set(true);
+            loop {
+                let ((stamp, mut locks), own) =
+                    (read(shelf, file).await?, self.own_locks(file, session));
+                locks.retain(|(of, _)| *of != session);
+                if own.iter().all(|(_, lock)| lock.obstacle(session, &locks).is_none()) {
+                    locks.extend(own);
+                }
+                if let Some(stamp) = write(shelf, file, session, stamp, &locks).await? {
+                    held.last.replace(Some((stamp, locks)));
+                    break;
+                }
+                shelf.gate().await?;
+            }
+            if Rc::strong_count(&held) == 2 && held.own.borrow().is_empty() {
+                self.locks.borrow_mut().remove(&file);
+            }
         }
         Ok(())
     }
@@ -179,8 +224,26 @@ impl Mount {
         edit: impl Fn(&mut Vec<Lock>),
     ) -> Result<()> {
         let held = self.locks.borrow_mut().entry(file).or_default().clone();
-        let outcome = self.change_held(file, &held, wish, edit).await;
-        if Rc::strong_count(&held) == 2 && held.own.borrow().is_empty() {
+        let (outcome, is_known) = loop {
+            let Some(local) = self.cells.offline() else {
+                held.was_sent.set(true);
+                match self.change_held(file, &held, wish, &edit).await {
+                    Err(error) if self.cells.has_left(error) => continue,
+                    outcome => break (outcome, true),
+                }
+            };
+            let (_turn, session) = (local.turn.lock().await, self.writer()?);
+            if self.cells.offline().is_some() {
+                let own = self.own_locks(file, session);
+                let outcome = match wish {
+                    Some(wish) if wish.obstacle(session, &own).is_some() => Err(Error::Locked),
+                    Some(_) if own.len() >= LOCKS_MAX => Err(Error::TooManyLocks),
+                    _ => Ok(()),
+                };
+                break (outcome.map(|()| edit(&mut held.own.borrow_mut())), !held.was_sent.get());
+            }
+        };
+        if is_known && Rc::strong_count(&held) == 2 && held.own.borrow().is_empty() {
             self.locks.borrow_mut().remove(&file);
         }
         outcome

@@ -70,13 +70,16 @@ pub(crate) struct Receipt<'s> {
 }
 
 impl Session {
+    /// A mount that begins offline gets its record with the first heartbeat that arrives.
     pub async fn begin(cells: &Cells, host: &str) -> Result<Rc<Self>> {
         let (id, host) = (random(), host[..host.floor_char_boundary(HOST_BYTES_MAX)].to_owned());
         let (home, name, interval) =
             (cells.home.making_room(), name(cells.id, id), cells.tuning.heartbeat);
         let (counts, beating, lapses, slots) = Default::default();
         let session = Rc::new(Self { id, counts, home, name, host, beating, lapses, slots });
-        session.put(HEAD).await?;
+        if cells.offline().is_none() {
+            session.put(HEAD).await?;
+        }
         let alive = Rc::downgrade(&session);
         session.beating.set(Some(Task::spawn(async move {
             while let ((), Some(session)) = (sleep(interval).await, alive.upgrade()) {
@@ -99,7 +102,7 @@ impl Session {
     }
 
     /// A session that was given up comes back, but without what it had.
-    async fn beat(&self) -> Result<()> {
+    pub async fn beat(&self) -> Result<()> {
         if !self.put(self.name.clone()).await? {
             self.lapses.update(|count| count + 1);
             self.put(HEAD).await?;

@@ -1,15 +1,19 @@
 //! Where a file system's records are, and what their encodings share.
 
 use bytes::{Buf, Bytes};
+use scree_net::PublicKey;
 use scree_records::Error::Unavailable;
-use scree_records::{Batch, Change, Client, Counter, Expect, Listing, Name, PoolId, Record, Stamp};
+use scree_records::{
+    Batch, Change, Client, Counter, Expect, Listing, Name, Namespace, PoolId, Record, Stamp,
+};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::{Error, FileId, Result};
 
 const VERSION: u8 = 1;
-/// A shard's locator is its head's, the file system's id and its own number.
+pub(crate) const NAMESPACE_LEAD: &str = "fs.";
+/// A shard's locator is its head's, the owner's key if it is signed, the file system's id and its own number.
 const SHARD_TAIL_BYTES: usize = 10;
 
 /// The families of records. The first two are the head's locator's.
@@ -87,8 +91,50 @@ impl Gate {
         (GATE, Expect::Labelled(Self::label(numbers)))
     }
 
+    /// Whether a batch with this condition only raises the gate by giving it that label.
+    pub fn rises((name, expect): &(Name, Expect), label: &[u8]) -> bool {
+        let Expect::Labelled(old) = expect else { return false };
+        let parse = |label: &[u8]| {
+            numbers::<2>(label.strip_prefix(&[VERSION]).filter(|it| it.len() == 16)?).ok()
+        };
+        let both = parse(old).zip(parse(label));
+        *name == GATE
+            && both.is_some_and(|(old, new)| {
+                old[0] <= new[0] && new[1].checked_sub(old[1]).is_some_and(|step| step <= 1)
+            })
+    }
+
     pub fn first(pool: PoolId) -> Record {
         Counter { count: 0, bytes: 0, time_ms: 0, pool, label: Self::label(&[0, 0]) }.to_record()
+    }
+}
+
+/// What a locator is to a file system.
+pub(crate) enum Address {
+    Head,
+    Shard { owner: Option<PublicKey>, id: u64, number: u16 },
+}
+
+impl Address {
+    /// The head's locator, and what follows it.
+    fn split(locator: &[u8]) -> Option<(Bytes, &[u8])> {
+        let name = Namespace::of(locator).filter(|name| name.starts_with(NAMESPACE_LEAD))?;
+        let namespace = Namespace::new(name)?;
+        Some((namespace.locator(&[]), namespace.name(locator)?))
+    }
+
+    pub fn of(locator: &[u8]) -> Option<Self> {
+        let rest = Self::split(locator)?.1;
+        let Some((owner, tail)) = rest.split_last_chunk::<SHARD_TAIL_BYTES>() else {
+            return rest.is_empty().then_some(Self::Head);
+        };
+        let (owner, mut tail) =
+            ((!owner.is_empty()).then(|| owner.try_into()).transpose().ok()?, &tail[..]);
+        Some(Self::Shard {
+            owner: owner.map(PublicKey::from_bytes),
+            id: tail.get_u64(),
+            number: tail.get_u16(),
+        })
     }
 }
 
@@ -100,17 +146,25 @@ pub(crate) struct Shelf {
 }
 
 impl Shelf {
-    /// Of the head's shelf.
-    pub fn shard(&self, id: u64, number: u16) -> Self {
-        let locator = [&self.locator[..], &id.to_be_bytes(), &number.to_be_bytes()].concat();
+    /// Of the head's shelf: what its shards' locators start with.
+    pub fn lead_of_shards(&self, owner: Option<PublicKey>, id: u64) -> Vec<u8> {
+        let owner = owner.map(PublicKey::to_bytes);
+        [&self.locator[..], owner.as_slice().as_flattened(), &id.to_be_bytes()].concat()
+    }
+
+    pub fn shard(&self, owner: Option<PublicKey>, id: u64, number: u16) -> Self {
+        let locator = [&self.lead_of_shards(owner, id)[..], &number.to_be_bytes()].concat();
         Self { client: self.client.clone(), locator: locator.into() }
     }
 
     /// Undoes [`Self::shard`].
     pub fn head_of_shard(&self) -> Result<(Self, u64, u16)> {
-        let at = self.locator.len().checked_sub(SHARD_TAIL_BYTES).ok_or(Error::Format)?;
-        let (head, mut tail) = (self.locator.slice(..at), &self.locator[at..]);
-        Ok((Self { client: self.client.clone(), locator: head }, tail.get_u64(), tail.get_u16()))
+        match (Address::split(&self.locator), Address::of(&self.locator)) {
+            (Some((locator, _)), Some(Address::Shard { id, number, .. })) => {
+                Ok((Self { client: self.client.clone(), locator }, id, number))
+            }
+            _ => Err(Error::Format),
+        }
     }
 
     pub async fn get(&self, name: &Name) -> Result<Option<(Stamp, Record)>> {

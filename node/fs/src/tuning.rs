@@ -3,10 +3,12 @@ use std::time::Duration;
 /// Sizes and times that only simulations change.
 #[derive(Clone, Copy, Debug)]
 pub struct Tuning {
-    /// This and the next are fixed when a file system is created.
+    /// This and the next two are fixed when a file system is created.
     pub shards: u16,
     /// What one leaf of a file covers.
     pub span_bytes: u32,
+    /// What is verified at once in a signed file system: a power of two, from 1 KiB to 1 MiB.
+    pub block_bytes: u32,
     /// A page with more is split.
     pub page_entries_max: usize,
     /// Of data that an inode holds itself.
@@ -24,6 +26,14 @@ pub struct Tuning {
     pub silence: Duration,
     /// The keeper's least rest.
     pub patrol: Duration,
+    /// A mount with a pin goes offline after this long without the cluster.
+    pub offline_after: Duration,
+    /// Of a mount's journal.
+    pub segment_bytes: usize,
+    /// The changes that one transaction sends, up to 1,024.
+    pub replayed_max: usize,
+    /// A mount signs what it has no right to, as a dishonest one would.
+    pub is_heedless: bool,
 }
 
 impl Default for Tuning {
@@ -41,6 +51,11 @@ impl Default for Tuning {
             heartbeat: Duration::from_secs(2),
             silence: Duration::from_secs(15),
             patrol: Duration::from_secs(2),
+            block_bytes: 64 << 10,
+            offline_after: Duration::from_secs(5),
+            segment_bytes: 8 << 20,
+            replayed_max: 1024,
+            is_heedless: false,
         }
     }
 }

@@ -72,6 +72,9 @@ pub enum Command {
         order: VolumeOrder,
     },
     FileSystems,
+    DeleteFileSystem {
+        name: String,
+    },
 }
 
 impl Command {

@@ -92,6 +92,16 @@ impl Operator {
                 let list = async |_, client| crate::fs::Report::all(&client).await;
                 json!(self.desk.run_beside(list).await?)
             }
+            Command::DeleteFileSystem { name } => {
+                let delete = async move |_, client| {
+                    anyhow::Ok(
+                        scree_fs::FileSystem::named(client, &name, Default::default())?
+                            .delete()
+                            .await?,
+                    )
+                };
+                json!(self.desk.run_beside(delete).await?)
+            }
             Command::Volume { order } => {
                 let exports = self.exports.clone();
                 self.desk

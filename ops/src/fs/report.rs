@@ -27,6 +27,19 @@ pub struct Report {
     pub keep_seconds: u64,
     pub snapshots: Vec<Snapshot>,
     pub mounts: Vec<Mounted>,
+    /// Of one that is signed.
+    pub owner: Option<String>,
+    pub grants: Vec<Grant>,
+    /// Empty unless it is encrypted.
+    pub readers: Vec<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Grant {
+    key: String,
+    directory: String,
+    pub path: Option<String>,
+    expires: String,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -75,7 +88,7 @@ impl Report {
     }
 
     pub fn of(
-        Info { name, pool, retention, snapshots, tally, mounts }: Info,
+        Info { name, pool, retention, snapshots, tally, mounts, owner, grants, readers }: Info,
         pools: &[(PoolId, String)],
     ) -> Self {
         let mounted = |it: scree_fs::Mounted| Mounted {
@@ -83,6 +96,12 @@ impl Report {
             host: it.host,
             silent: it.is_silent,
             counts: it.counts,
+        };
+        let grant = |it: scree_fs::Grant| Grant {
+            key: it.holder.to_string(),
+            directory: it.directory.to_string(),
+            path: None,
+            expires: date(it.expires),
         };
         Self {
             name,
@@ -99,6 +118,9 @@ impl Report {
                 .map(|it| Snapshot { name: it.name, taken: date(it.taken) })
                 .collect(),
             mounts: mounts.into_iter().map(mounted).collect(),
+            owner: owner.map(|key| key.to_string()),
+            grants: grants.into_iter().map(grant).collect(),
+            readers: readers.iter().map(ToString::to_string).collect(),
         }
     }
 }
@@ -143,6 +165,11 @@ pub fn describe(it: &Report) -> String {
         format!("It keeps {}", keeps(it.keep_versions, Duration::from_secs(it.keep_seconds))),
         format!("Kept now: {old_versions} old versions, {deleted_files} deleted files"),
     ];
+    lines.extend(it.owner.iter().map(|owner| format!("Signed by {owner}")));
+    lines.extend(it.readers.iter().map(|reader| format!("Encrypted for {reader}")));
+    lines.extend(it.grants.iter().map(|Grant { key, directory, path, expires }| {
+        format!("{key} may write in {} until {expires}", plain(path.as_ref().unwrap_or(directory)))
+    }));
     lines.extend(
         it.snapshots
             .iter()

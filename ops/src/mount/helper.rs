@@ -13,8 +13,18 @@ use anyhow::{Context, Result, bail};
 const NAME: &str = "mount.scree";
 /// As `mount` has it for a mount that has failed.
 const FAILURE: u8 = 32;
-const VALUED: [&str; 6] =
-    ["consistency", "credentials", "cache_size", "flush_after", "flush_size", "admin_url"];
+const VALUED: [&str; 10] = [
+    "consistency",
+    "credentials",
+    "identity",
+    "owner",
+    "cache_dir",
+    "cache_dir_size",
+    "cache_size",
+    "flush_after",
+    "flush_size",
+    "admin_url",
+];
 /// They are for `mount` itself, or are so anyway.
 const IGNORED: [&str; 19] = [
     "", "defaults", "rw", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser",
@@ -69,7 +79,8 @@ fn run(mut arguments: impl Iterator<Item = OsString>) -> Result<bool> {
                 flags.push(format!("--{}", option.replace('_', "-")))
             }
             ("log", file) => log = file,
-            (name, value) if VALUED.contains(&name) => {
+            // Without a value, `owner` is an option of `mount` itself.
+            (name, value) if VALUED.contains(&name) && option != "owner" => {
                 flags.push(format!("--{}={value}", name.replace('_', "-")))
             }
             (name, _) if is_sloppy || IGNORED.contains(&name) || name.starts_with("x-") => {}

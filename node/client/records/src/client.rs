@@ -4,17 +4,19 @@ use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::ControlFlow::{Break, Continue};
 use std::ops::Range;
+use std::pin::pin;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use bytes::{BufMut, Bytes};
-use futures_util::future::try_join_all;
+use futures_util::future::{Either, select, try_join_all};
 use scree_io::{now, random, timeout};
 use scree_protocol::stripe::Pace;
 use scree_protocol::{
     Attempt, DriveId, Fault, Group, Lease, LeaseId, Map, MapView, NodeId, PoolId, Request,
     RequestId, Response, Transport, key,
 };
+use tokio::sync::watch;
 
 use crate::budget::Budget;
 use crate::fresh::Fresh;
@@ -53,6 +55,8 @@ pub(crate) struct Shared {
     outstanding: RefCell<BTreeSet<u64>>,
     /// The version of the map that was used last, and when it was first used.
     map_seen: Cell<Option<(Stamp, Instant)>>,
+    is_cut_off: watch::Sender<bool>,
+    longest_wait: Cell<Duration>,
 }
 
 impl Client {
@@ -70,6 +74,8 @@ impl Client {
                 next_lease: Cell::new(0),
                 outstanding: RefCell::default(),
                 map_seen: Cell::new(None),
+                is_cut_off: watch::Sender::new(false),
+                longest_wait: Cell::default(),
             }),
             Purpose::default(),
         )
@@ -84,6 +90,20 @@ impl Client {
     /// The same client, whose requests wait for the cluster however long it is away.
     pub fn patient(&self) -> Self {
         Self(self.0.clone(), Purpose { is_patient: true, ..self.1 })
+    }
+
+    pub fn impatient(&self) -> Self {
+        Self(self.0.clone(), Purpose { is_patient: false, ..self.1 })
+    }
+
+    /// While this is set, patient requests fail with [`Error::CutOff`], also those that are waiting.
+    pub fn set_cut_off(&self, is_cut_off: bool) {
+        self.0.is_cut_off.send_replace(is_cut_off);
+    }
+
+    /// How long a patient request has been turned away at most, as far as seen since the last call.
+    pub fn take_longest_wait(&self) -> Duration {
+        self.0.longest_wait.take()
     }
 
     /// If so, [`Error::Unavailable`] means that a batch's group has forgotten whether it applied it,
@@ -338,7 +358,7 @@ impl Client {
         .await
     }
 
-    fn group<'m>(&self, map: &'m Map, hash: u64) -> Result<&'m Group, Fault> {
+    pub(crate) fn group<'m>(&self, map: &'m Map, hash: u64) -> Result<&'m Group, Fault> {
         map.group_of(self.0.pool, hash).and_then(|id| map.group(id)).ok_or(Fault::NotServing)
     }
 
@@ -361,19 +381,29 @@ impl Client {
         mut attempt: impl AsyncFnMut(&Map) -> Result<T, Fault>,
     ) -> Result<T, Error> {
         let attempts = async {
-            let (mut backoff, mut refused) = (BACKOFF_MIN, None);
+            let (mut backoff, mut refused, mut failed) = (BACKOFF_MIN, None, None);
             loop {
                 let outcome = match self.0.transport.map() {
                     MapView::Known(map) => {
                         self.note_map(map.version);
                         attempt(&map).await
                     }
+                    MapView::Starting if let Some(denial) = self.0.transport.refusal() => {
+                        // So that it asks again.
+                        self.0.transport.map_change(BACKOFF_MIN).await;
+                        Err(denial.into())
+                    }
                     MapView::Starting => Err(Fault::NotServing),
                     MapView::Lost => return Err(Error::Unavailable),
                 };
                 match outcome {
                     Ok(value) => return Ok(value),
-                    Err(Fault::NotServing | Fault::Interrupted | Fault::StaleEpoch) => {}
+                    Err(Fault::NotServing | Fault::Interrupted | Fault::StaleEpoch) => {
+                        if self.1.is_patient {
+                            let waited = now() - *failed.get_or_insert_with(now);
+                            self.0.longest_wait.update(|longest| longest.max(waited));
+                        }
+                    }
                     Err(Fault::Forgotten) => return Err(Error::Unavailable),
                     Err(Fault::Conflict) => return Err(Error::Conflict),
                     Err(Fault::Corrupt | Fault::Missing) => return Err(Error::Corrupt),
@@ -388,9 +418,15 @@ impl Client {
                 backoff = (backoff * 2).min(BACKOFF_MAX);
             }
         };
-        timeout(if self.1.is_patient { Duration::MAX } else { PATIENCE }, attempts)
-            .await
-            .unwrap_or(Err(Error::Unavailable))
+        let attempts = pin!(attempts);
+        if !self.1.is_patient {
+            return timeout(PATIENCE, attempts).await.unwrap_or(Err(Error::Unavailable));
+        }
+        let mut state = self.0.is_cut_off.subscribe();
+        match select(pin!(state.wait_for(|is_cut_off| *is_cut_off)), attempts).await {
+            Either::Left(_) => Err(Error::CutOff),
+            Either::Right((outcome, _)) => outcome,
+        }
     }
 }
 

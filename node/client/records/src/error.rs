@@ -19,6 +19,9 @@ pub enum Error {
     Conflict,
     #[error("the request exceeds a limit")]
     TooLarge,
+    /// See [`crate::Client::set_cut_off`]. A write may or may not have been applied.
+    #[error("the cluster is out of reach")]
+    CutOff,
     #[error(transparent)]
     Denied(crate::Denial),
 }

@@ -10,6 +10,7 @@
 
 mod budget;
 mod client;
+mod copies;
 mod error;
 mod fresh;
 mod hold;
@@ -20,14 +21,16 @@ mod writer;
 
 pub use budget::Permit;
 pub use client::Client;
+pub use copies::Witness;
 pub use error::Error;
 pub use hold::Hold;
 pub use listing::{Line, Listing};
 pub use reader::ChunkReader;
-pub use remote::{Remote, Unreached};
+pub use remote::{Deferred, Remote, Unreached};
+pub use scree_protocol::native::{Inspector, Verdict};
 pub use scree_protocol::{
     After, Append, Batch, CHUNK_BYTES, Change, ChunkId, ChunkRun, Counter, Denial, Expect, Extent,
-    LOCATOR_BYTES_MAX, ListQuery, Listed, Name, Namespace, Page, PoolId, Receipt, Record,
-    SUMMARY_BYTES_MAX, Scope, Space, Stamp, VALUE_BYTES_MAX, namespace,
+    Fault, LOCATOR_BYTES_MAX, ListQuery, Listed, Name, Namespace, Page, PoolId, Receipt, Record,
+    SUMMARY_BYTES_MAX, Scope, Space, Stamp, Transport, VALUE_BYTES_MAX, namespace,
 };
 pub use writer::{ChunkBuf, ChunkWriter};

@@ -1,5 +1,6 @@
 //! The transport of a program outside the cluster: its own connections, and its own copy of the map.
 
+mod deferred;
 mod grants;
 mod reach;
 
@@ -18,6 +19,7 @@ use scree_protocol::native::{Ask, Native, Told};
 use scree_protocol::{DriveId, Fault, Map, MapView, NodeId, Request, Response, Stamp, Transport};
 use tokio::sync::{Mutex, Notify};
 
+pub use self::deferred::Deferred;
 use self::grants::Grants;
 pub use self::reach::Unreached;
 

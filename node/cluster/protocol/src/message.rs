@@ -22,6 +22,11 @@ pub trait Transport {
         None
     }
 
+    /// Why it has no map, if the cluster has refused to give one.
+    fn refusal(&self) -> Option<Denial> {
+        None
+    }
+
     /// Returns when the map has changed, or after `limit`.
     fn map_change(&self, limit: Duration) -> LocalBoxFuture<'_, ()>;
 
@@ -151,6 +156,11 @@ pub enum Request {
         placement: Option<u64>,
     },
     Space(PoolId),
+    /// What an in-sync member has itself, which may be ahead of what its group has acknowledged.
+    GetCopy {
+        locator: Bytes,
+        name: Name,
+    },
 }
 
 /// A pool's, in bytes of users' data.

@@ -1,12 +1,15 @@
 //! What native clients and nodes send each other, inside the frames of `scree-net`.
 
+use std::rc::Rc;
+
 use bytes::Bytes;
+use futures_util::future::LocalBoxFuture;
 use scree_net::Message;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::{ChunkRun, DriveId, Fault, Map, PoolId, Request, Response, Stamp};
+use crate::{Batch, ChunkRun, DriveId, Fault, Map, PoolId, Request, Response, Stamp, Transport};
 
 #[derive(Debug, Serialize, Deserialize)]
 #[expect(clippy::large_enum_variant, reason = "nearly all are for drives")]
@@ -61,6 +64,16 @@ impl Terms {
         (self.owner, self.pool, self.run, self.opened) == (owner, run.pool, run.id, run.opened)
     }
 }
+
+/// A front end's rules for native clients' batches, beyond what their tokens allow.
+#[derive(Clone, Copy)]
+pub struct Inspector {
+    pub concerns: fn(&Batch) -> bool,
+    /// It adds the conditions on which its verdict rests.
+    pub inspect: for<'b> fn(Rc<dyn Transport>, &'b mut Batch) -> Verdict<'b>,
+}
+
+pub type Verdict<'b> = LocalBoxFuture<'b, Result<(), Fault>>;
 
 /// A message whose bulk data travels as its payload.
 pub trait Native: Serialize + DeserializeOwned {

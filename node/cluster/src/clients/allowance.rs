@@ -40,7 +40,10 @@ impl Allowance {
     pub(super) async fn reserve(&self, guest: &Guest, ask: &Ask, map_version: Stamp) -> Share {
         let bytes = match ask {
             Ask::Map { known } if *known >= Some(map_version) => 0,
-            Ask::Map { .. } | Ask::Drive { request: Request::Get { .. }, .. } => VALUE_BYTES_MAX,
+            Ask::Map { .. }
+            | Ask::Drive { request: Request::Get { .. } | Request::GetCopy { .. }, .. } => {
+                VALUE_BYTES_MAX
+            }
             Ask::Drive { request: Request::List { .. }, .. } => 4 << 20,
             Ask::Drive { request: Request::ReadFragment { range, .. }, .. } => {
                 range.len().min(CHUNK_BYTES)

@@ -91,7 +91,7 @@ fn admit<T>(
 }
 
 async fn pass_on(
-    router: &Router,
+    router: &Rc<Router>,
     guest: &Guest,
     (drive, uuid): (DriveId, Uuid),
     mut request: Request,
@@ -101,13 +101,23 @@ async fn pass_on(
     let due =
         admit(router, guest, |map| screen::screen(&grantor, map, drive, &mut request, grants))?;
     router.count_load();
-    let outcome = match router.bay_with(drive, uuid) {
+    let (inspector, liar) = router.node.client_rules();
+    if let Request::Commit { batch, .. } = &mut request
+        && let Some(inspector) = inspector.filter(|it| (it.concerns)(batch))
+    {
+        (inspector.inspect)(router.clone(), batch).await?;
+    }
+    let lie = liar.map(|liar| Box::new((liar, request.clone())));
+    let mut outcome = match router.bay_with(drive, uuid) {
         Some(bay) => match router.call_bay(bay, Call::Client(request)).await {
             Ok(Answer::Client(response)) => Ok(response),
             other => Err(other.err().unwrap_or(Fault::Interrupted)),
         },
         None => Err(Fault::NotServing),
     };
+    if let (Some(lie), Ok(response)) = (lie, &mut outcome) {
+        lie.0(&lie.1, response);
+    }
     let grants = outcome.as_ref().map(|response| grantor.grant(due, response)).unwrap_or_default();
     Ok(Told::Drive { map_version: map_version(router), outcome, grants })
 }

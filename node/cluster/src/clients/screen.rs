@@ -75,6 +75,11 @@ pub(super) fn screen(
                 return Ok(Due::Answered { owner: key::hash(locator) });
             }
         }
+        Request::GetCopy { locator, name } => {
+            token.reaches(Right::Read, locator, [name.family])?;
+            are_short([&name.suffix[..]])?;
+            return Ok(Due::Answered { owner: key::hash(locator) });
+        }
         Request::Watch { locator, name, .. } => {
             token.reaches(Right::Read, locator, [name.family])?;
             are_short([&name.suffix[..]])?;

@@ -113,6 +113,9 @@ impl Member {
                 Request::Commit { pool, id, attempt, batch, vouched, makes_room } => {
                     Box::pin(self.commit(pool, id, attempt, batch, vouched, makes_room)).await
                 }
+                Request::GetCopy { locator, name } => {
+                    Box::pin(self.get_copy(&locator, &name)).await
+                }
                 Request::Watch { locator, name, seen } => {
                     Box::pin(self.watch(&locator, &name, seen)).await
                 }

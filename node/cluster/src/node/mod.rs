@@ -16,6 +16,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use crossbeam_utils::CachePadded;
 use futures_util::future::join_all;
 use scree_io::{Class, DriveSource, Mailbox, Task};
+use scree_protocol::native::Inspector;
 use scree_protocol::{Denial, Transport};
 use uuid::Uuid;
 
@@ -86,6 +87,10 @@ impl Node {
 
     pub(crate) fn cluster(&self) -> Uuid {
         self.0.cluster
+    }
+
+    pub(crate) fn client_rules(&self) -> (Option<Inspector>, Option<&settings::Liar>) {
+        (self.0.settings.inspector, self.0.settings.liar())
     }
 
     pub(crate) fn uuid(&self) -> Uuid {

@@ -241,7 +241,7 @@ impl Router {
         let only_reads = call.is_upkeep()
             || matches!(
                 call,
-                Call::Client(Request::Get { .. } | Request::Watch { .. })
+                Call::Client(Request::Get { .. } | Request::GetCopy { .. } | Request::Watch { .. })
                     | Call::Scan { .. }
                     | Call::List { .. }
             );

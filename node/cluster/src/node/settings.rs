@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use scree_net::token::Issuer;
-use scree_protocol::Addresses;
+use scree_protocol::native::Inspector;
+use scree_protocol::{Addresses, Request, Response};
 use uuid::Uuid;
 
 use crate::Etcd;
@@ -20,6 +21,7 @@ pub struct Settings {
     pub peering: Option<Peering>,
     /// `None` to take no native clients.
     pub native: Option<Native>,
+    pub inspector: Option<Inspector>,
     /// The memory for all drives' indexes together.
     pub index_bytes_max: usize,
     pub schedule: Schedule,
@@ -35,7 +37,12 @@ pub struct Settings {
     pub store: scree_store::Tuning,
     #[cfg(feature = "planted-bugs")]
     pub planted: Option<Bug>,
+    #[cfg(feature = "planted-bugs")]
+    pub liar: Option<Liar>,
 }
+
+/// Changes what a node answers to native clients, to show that they would notice.
+pub type Liar = Arc<dyn Fn(&Request, &mut Response) + Send + Sync>;
 
 /// The settings that [`crate::Node::reschedule`] changes while the node runs.
 #[derive(Clone, Copy)]
@@ -100,6 +107,16 @@ impl Settings {
     pub(crate) fn has(&self, _: Bug) -> bool {
         false
     }
+
+    #[cfg(feature = "planted-bugs")]
+    pub(crate) fn liar(&self) -> Option<&Liar> {
+        self.liar.as_ref()
+    }
+
+    #[cfg(not(feature = "planted-bugs"))]
+    pub(crate) fn liar(&self) -> Option<&Liar> {
+        None
+    }
 }
 
 impl Default for Settings {
@@ -110,6 +127,7 @@ impl Default for Settings {
             rack: None,
             peering: None,
             native: None,
+            inspector: None,
             index_bytes_max: usize::MAX,
             schedule: Schedule::default(),
             homes: Vec::new(),
@@ -119,6 +137,8 @@ impl Default for Settings {
             store: scree_store::Tuning::default(),
             #[cfg(feature = "planted-bugs")]
             planted: None,
+            #[cfg(feature = "planted-bugs")]
+            liar: None,
         }
     }
 }

@@ -53,6 +53,22 @@ impl Member {
         Ok(Response::Record(record.transpose()?.map(|record| (slot.stamp, record))))
     }
 
+    /// This drive's own copy, whether it leads the group or not.
+    pub async fn get_copy(&self, locator: &[u8], name: &Name) -> Result<Response, Fault> {
+        let (map, pool) = (self.router.known_map()?, PoolId::DEFAULT);
+        let id = map.group_of(pool, key::hash(locator)).ok_or(Fault::NotServing)?;
+        let is_here = |drive: &DriveId| map.drive(*drive).uuid == self.uuid;
+        let group = map.group(id).filter(|group| group.in_sync.iter().any(is_here));
+        self.replica_in(id, group.ok_or(Fault::NotServing)?.epoch)?;
+        let key = key::encode(locator, name);
+        let Some(slot) = self.store.get(tables::records(pool), &key) else {
+            return Ok(Response::Record(None));
+        };
+        let body = self.read_body(&key, &slot).await?;
+        let record = body.map(|(body, _)| Record::decode(slot.summary, body).ok_or(Fault::Corrupt));
+        Ok(Response::Record(record.transpose()?.map(|record| (slot.stamp, record))))
+    }
+
     /// A record's body from this drive or, failing that, from a backup.
     pub(super) async fn read_anywhere(
         &self,

@@ -21,6 +21,8 @@ pub(crate) struct Seen {
     pub stamp: Option<Stamp>,
     /// It has no intent.
     pub stored: Stored,
+    /// What that says, decrypted.
+    pub cell: Option<Cell>,
     /// It was the latest at some time from this one on.
     pub since: Instant,
 }
@@ -84,14 +86,21 @@ impl Cache {
         Flight { cache: self, key, ended_before: *ended, began: now(), seen: None }
     }
 
+    pub fn clear(&self) {
+        let state = &mut *self.0.borrow_mut();
+        state.cells.clear();
+        state.bytes = 0;
+        state.flights.values_mut().for_each(|(_, ended)| *ended += 1);
+    }
+
     pub fn forget(&self, key: Key) {
         drop(self.begin(key));
     }
 }
 
 impl Flight<'_> {
-    pub fn land(mut self, stamp: Option<Stamp>, stored: Stored) -> Seen {
-        self.seen.insert(Seen { stamp, stored, since: self.began }).clone()
+    pub fn land(mut self, stamp: Option<Stamp>, stored: Stored, cell: Option<Cell>) -> Seen {
+        self.seen.insert(Seen { stamp, stored, cell, since: self.began }).clone()
     }
 }
 
@@ -108,13 +117,16 @@ impl Drop for Flight<'_> {
         // What has no record has no stamp either, and so cannot be ordered.
         let latest = match (self.seen.take().filter(|seen| seen.stamp.is_some()), other) {
             (own, _) if was_alone => own,
-            (Some(own), Some((other, _))) => {
-                Some(std::cmp::max_by_key(own, other, |it| (it.stamp, it.since)))
-            }
+            (Some(own), Some((other, _))) => Some(std::cmp::max_by_key(own, other, |it| {
+                (it.stored.counter(), it.stamp, it.since)
+            })),
             _ => None,
         };
         if let Some(seen) = latest {
-            let weight = seen.stored.now.as_ref().map_or(CELL_BYTES, weight);
+            // An encrypted cell is there twice.
+            let copies =
+                1 + usize::from(seen.stored.seal.as_ref().is_some_and(|seal| seal.salt.is_some()));
+            let weight = copies * seen.stored.now.as_ref().map_or(CELL_BYTES, weight);
             cells.put(self.key, (seen, weight));
             *bytes += weight;
         }

@@ -2,12 +2,14 @@
 
 use std::rc::Rc;
 
+use bytes::Bytes;
 use scree_records::{Change, ChunkRun, Name, Record};
 use serde::{Deserialize, Serialize};
 
 use crate::body::Body;
 use crate::inode::{Data, Inode};
 use crate::page::{Page, Path};
+use crate::signing::Seal;
 use crate::stored::{self, kind};
 use crate::{Error, FileId, Result};
 
@@ -26,6 +28,15 @@ impl Key {
         Self { id, path: Path::ROOT }
     }
 
+    /// No file's id starts as this does.
+    pub fn progress(journal: u64) -> Self {
+        Self::inode(FileId(1 << 60 | journal >> 4))
+    }
+
+    pub fn is_progress(self) -> bool {
+        self.id.0 >> 60 == 1
+    }
+
     pub fn name(self) -> Name {
         stored::name(kind::CELL, &[self.id.0, self.path.0])
     }
@@ -40,6 +51,10 @@ pub(crate) enum Cell {
     Inode(Rc<Inode>),
     Page(Rc<Page>),
     Moves,
+    /// How far a mount has got with sending what it did offline.
+    Progress(Bytes),
+    /// A page that has gone from a signed file system, where only a signature can remove one.
+    Void,
 }
 
 impl Cell {
@@ -59,8 +74,8 @@ impl Cell {
         if let Self::Inode(inode) = self { inode.version().ok().map(|it| &it.body) } else { None }
     }
 
-    fn runs(&self) -> &[ChunkRun] {
-        self.body().map_or(&[], |body| &body.first.runs)
+    fn runs(&self) -> Vec<ChunkRun> {
+        self.body().map_or(Vec::new(), |body| body.first.chunks())
     }
 }
 
@@ -73,9 +88,20 @@ pub(crate) struct Intent {
     pub epoch: u64,
     pub generation: u64,
     pub next: Option<Cell>,
+    pub seal: Option<Rc<Seal>>,
 }
 
 impl Intent {
+    /// What the cell becomes.
+    pub fn result(&self) -> Stored {
+        Stored {
+            generation: self.generation,
+            now: self.next.clone(),
+            seal: self.seal.clone(),
+            intent: None,
+        }
+    }
+
     pub fn outcome(&self) -> Name {
         stored::name(kind::OUTCOME, &[self.transaction])
     }
@@ -87,6 +113,7 @@ pub(crate) struct Digest {
     pub generation: u64,
     pub has_intent: bool,
     pub has_leaves: bool,
+    pub is_void: bool,
     /// The bytes of an inode's data, and whether it is deleted.
     pub inode: Option<(u64, bool)>,
 }
@@ -97,6 +124,7 @@ pub(crate) struct Stored {
     /// In which `now` was written.
     pub generation: u64,
     pub now: Option<Cell>,
+    pub seal: Option<Rc<Seal>>,
     pub intent: Option<Intent>,
 }
 
@@ -110,16 +138,22 @@ impl Stored {
         Ok(this)
     }
 
-    fn to_record(&self) -> Record {
+    /// 0 without a seal.
+    pub fn counter(&self) -> u64 {
+        self.seal.as_ref().map_or(0, |seal| seal.counter)
+    }
+
+    pub fn to_record(&self) -> Record {
         let body = self.now.as_ref().and_then(Cell::body);
         let inode = self.now.clone().and_then(|cell| cell.into_inode().ok());
         let digest = Digest {
             generation: self.generation,
             has_intent: self.intent.is_some(),
             has_leaves: body.is_some_and(Body::has_leaves),
+            is_void: matches!(self.now, Some(Cell::Void)),
             inode: inode.map(|inode| (body.map_or(0, Body::bytes), inode.links == 0)),
         };
-        let chunks = self.now.iter().flat_map(Cell::runs).copied().collect();
+        let chunks = self.now.iter().flat_map(Cell::runs).collect();
         Record { summary: stored::encode(&digest), chunks, value: stored::encode(self) }
     }
 
@@ -131,21 +165,27 @@ impl Stored {
     }
 
     pub fn without_intent(&self) -> Self {
-        Self { generation: self.generation, now: self.now.clone(), intent: None }
+        Self {
+            generation: self.generation,
+            now: self.now.clone(),
+            seal: self.seal.clone(),
+            intent: None,
+        }
     }
 
-    /// What puts `next` in its place, and keeps it for snapshots if its generation has ended.
-    pub fn replace(
-        &self,
-        key: Key,
-        generation: u64,
-        next: Option<Cell>,
-    ) -> impl Iterator<Item = Change> + use<> {
-        let past = (self.now.is_some() && self.generation < generation).then(|| {
-            let name = stored::name(kind::PAST, &[key.id.0, key.path.0, generation]);
-            Change::Put(name, self.without_intent().to_record())
-        });
-        past.into_iter().chain([Self { generation, now: next, intent: None }.put(key)])
+    /// What keeps it for snapshots, if it is replaced in a later generation.
+    pub fn past(&self, key: Key, generation: u64) -> Option<(Name, Record)> {
+        (self.now.is_some() && self.generation < generation).then(|| {
+            (
+                stored::name(kind::PAST, &[key.id.0, key.path.0, generation]),
+                self.without_intent().to_record(),
+            )
+        })
+    }
+
+    pub fn replace(&self, key: Key, next: &Self) -> impl Iterator<Item = Change> + use<> {
+        let past = self.past(key, next.generation).map(|(name, record)| Change::Put(name, record));
+        past.into_iter().chain([next.put(key)])
     }
 }
 
@@ -155,7 +195,7 @@ mod tests {
     use scree_records::{PoolId, Stamp};
 
     use super::*;
-    use crate::body::{Extent, Leaf};
+    use crate::body::{Extent, Leaf, Run};
     use crate::inode::Version;
 
     #[test]
@@ -163,7 +203,7 @@ mod tests {
         sim::fuzz(|| {
             let run = ChunkRun { pool: PoolId::DEFAULT, id: 7, len: 100, opened: Stamp::default() };
             let first = Leaf {
-                runs: vec![run],
+                runs: vec![Run { chunks: run, proof: None }],
                 extents: vec![Extent { start: 5, len: 90, run: 0, at: 10 }],
             };
             let body =

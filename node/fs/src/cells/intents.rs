@@ -13,29 +13,39 @@ impl Cells {
     pub async fn settled(&self, key: Key) -> Result<Seen> {
         let (mut waited_for, mut turns) = (None, 0);
         loop {
-            let flight = self.cache.begin(key);
-            let (stamp, stored, _) = self.get(key, &key.name(), false).await?;
+            let (flight, floor) = (self.cache.begin(key), self.floor(key)?);
+            let (stamp, stored, _) = self.get(key, &key.name(), floor, false).await?;
             let (Some(stamp), Some(intent)) = (stamp, &stored.intent) else {
-                return Ok(flight.land(stamp, stored));
+                let cell = self.accept(key, &stored, floor)?;
+                return Ok(flight.land(stamp, stored, cell));
             };
             // The gate first: once that has moved on, no outcome can come.
-            let decider = self.shard(intent.shard)?;
-            let gate = decider.gate().await?;
-            let changes = if decider.has(&intent.outcome()).await? {
-                stored.replace(key, intent.generation, intent.next.clone()).collect()
-            } else if gate.epoch > intent.epoch || gate.generation > intent.generation {
-                vec![stored.without_intent().put(key)]
-            } else {
-                let known =
-                    waited_for.filter(|(transaction, _)| *transaction == intent.transaction);
-                let (_, since) = *waited_for.insert(known.unwrap_or((intent.transaction, now())));
-                if now() - since >= self.tuning.patience {
-                    let epoch = intent.epoch.checked_add(1).ok_or(crate::Error::Format)?;
-                    decider.raise(0, epoch).await?;
-                } else {
-                    give_way(&mut turns).await;
+            let decider = match self.shard(intent.shard) {
+                Ok(decider) => Some((decider, decider.gate().await?)),
+                Err(_) => None,
+            };
+            let changes = match decider {
+                Some((decider, _)) if decider.has(&intent.outcome()).await? => {
+                    stored.replace(key, &intent.result()).collect()
                 }
-                continue;
+                // A writer takes its epoch from the gate, so any other is over, or made up.
+                Some((decider, gate))
+                    if gate.epoch == intent.epoch && gate.generation <= intent.generation =>
+                {
+                    let known =
+                        waited_for.filter(|(transaction, _)| *transaction == intent.transaction);
+                    let (_, since) =
+                        *waited_for.insert(known.unwrap_or((intent.transaction, now())));
+                    if now() - since >= self.tuning.patience {
+                        decider
+                            .raise(0, intent.epoch.checked_add(1).ok_or(crate::Error::Format)?)
+                            .await?;
+                    } else {
+                        give_way(&mut turns).await;
+                    }
+                    continue;
+                }
+                _ => vec![stored.without_intent().put(key)],
             };
             // If the outcome has come and gone, so has the intent, and this fails.
             let unchanged = vec![(key.name(), Expect::At(stamp))];
@@ -55,6 +65,6 @@ impl Cells {
 
     /// For a caller that has to see what a cell has, and what it may come to have.
     pub async fn raw(&self, key: Key, name: &Name) -> Result<Stored> {
-        Ok(self.get(key, name, false).await?.1)
+        Ok(self.get(key, name, 0, false).await?.1)
     }
 }

@@ -1,21 +1,22 @@
-//! Optimistic transactions. One that writes within a shard is one batch. Any other first leaves an
-//! intent in each cell of the other shards, and then commits with the batch that holds its outcome.
+//! Optimistic transactions, on the cluster or on the copy that an offline mount works on.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::{join_all, try_join_all};
-use scree_io::{now, random, sleep, spawn};
-use scree_records::{Change, Expect, Name, Record, Stamp};
+use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use scree_io::{now, random, sleep};
+use scree_records::{Change, Expect, Name};
 
-use super::{Cell, Cells, Intent, Key, Seen, Stored};
+use super::copy::Renamed;
+use super::{Cell, Cells, Key, Seen, Stored};
 use crate::inode::Inode;
-use crate::session::Receipt;
-use crate::stored::{self, Gate, Shelf, kind, unchanged};
+use crate::local::Local;
 use crate::{Error, FileId, Result};
 
+const READS_AT_ONCE: usize = 64;
 /// The same cells that contradict each other this often are damaged.
 const CONTRADICTIONS_MAX: u32 = 50;
 
@@ -30,23 +31,24 @@ pub(crate) async fn give_way(conflicts: &mut u32) {
 /// It commits only if each cell that it writes is still as it was read. Other reads are not checked.
 pub(crate) struct Transaction<'c> {
     pub cells: &'c Rc<Cells>,
+    /// If it works on the copy.
+    pub local: Option<&'c Local>,
     may_use_cache: bool,
     has_used_cache: bool,
-    seen: BTreeMap<Key, Seen>,
-    writes: BTreeMap<Key, Option<Cell>>,
+    pub(super) seen: BTreeMap<Key, Seen>,
+    pub(super) writes: BTreeMap<Key, Option<Cell>>,
     /// What names were found to lead to. A page may be split or joined between two looks at one.
     pub names: BTreeMap<(FileId, Bytes), Option<FileId>>,
-    /// The file in whose shard the next two are.
-    beside: Option<FileId>,
-    conditions: Vec<(Name, Expect)>,
-    changes: Vec<Change>,
-    makes_room: bool,
-}
-
-struct Write {
-    key: Key,
-    old: Seen,
-    next: Option<Cell>,
+    pub renamed: Vec<Renamed>,
+    /// Its version replaces the last one that the same opener has committed.
+    pub goes_on: bool,
+    /// The shard that the next three are in, and that is to decide.
+    pub(super) claimed: Option<u16>,
+    pub(super) conditions: Vec<(Name, Expect)>,
+    pub(super) changes: Vec<Change>,
+    /// The inodes whose versions become old ones, and whether those have clashed.
+    pub(super) kept: Vec<(FileId, Rc<Inode>, bool)>,
+    pub(super) makes_room: bool,
 }
 
 impl Cells {
@@ -55,22 +57,47 @@ impl Cells {
         self: &Rc<Self>,
         work: impl AsyncFn(&mut Transaction) -> Result<T>,
     ) -> Result<T> {
+        let mut is_first = true;
+        loop {
+            if let Some(local) = self.offline() {
+                let turn = local.turn.lock().await;
+                if self.offline().is_none() {
+                    continue;
+                }
+                let mut it = Transaction::new(self, Some(local), false);
+                let value = Box::pin(work(&mut it)).await?;
+                if !it.writes.is_empty() {
+                    Box::pin(it.commit_to(local)).await?;
+                    drop(turn);
+                    Box::pin(local.flush()).await?;
+                }
+                return Ok(value);
+            }
+            match self.transact_there(is_first, &work).await {
+                Err(error) if error != Error::Switched && self.has_left(error) => {}
+                // A deed or a certificate may have come since.
+                Err(Error::NotGranted | Error::GrantExpired)
+                    if is_first && let Some(trust) = &self.trust =>
+                {
+                    is_first =
+                        Box::pin(trust.refresh()).await == Err(Error::CUT_OFF) && !self.is_direct;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn transact_there<T>(
+        self: &Rc<Self>,
+        may_use_cache: bool,
+        work: &impl AsyncFn(&mut Transaction) -> Result<T>,
+    ) -> Result<T> {
         let (mut conflicts, mut contradictions, mut last) = (0, 0, Vec::new());
         loop {
-            let (seen, writes, names, beside, conditions, changes) = Default::default();
-            let mut it = Transaction {
-                cells: self,
-                may_use_cache: conflicts == 0,
-                has_used_cache: false,
-                seen,
-                writes,
-                names,
-                beside,
-                conditions,
-                changes,
-                makes_room: false,
-            };
+            let mut it = Transaction::new(self, None, may_use_cache && conflicts == 0);
             match work(&mut it).await {
+                // The copy may have changes that this must not overtake.
+                _ if self.offline().is_some() => return Err(Error::CUT_OFF),
                 Ok(value) if !it.writes.is_empty() => {
                     if Box::pin(it.commit()).await? {
                         return Ok(value);
@@ -94,46 +121,53 @@ impl Cells {
             give_way(&mut conflicts).await;
         }
     }
+}
 
-    /// After a conflict, which may have been the gate's.
-    async fn follow_gate(&self, shard: u16) -> Result<()> {
-        let gate = self.shard(shard)?.raise(self.generation.get(), 0).await?;
-        self.note_generation(gate.generation);
-        self.epochs.borrow_mut().insert(shard, gate.epoch);
+impl<'c> Transaction<'c> {
+    fn new(cells: &'c Rc<Cells>, local: Option<&'c Local>, may_use_cache: bool) -> Self {
+        let (seen, writes, names, renamed, claimed, conditions, changes, kept) = Default::default();
+        let [has_used_cache, goes_on, makes_room] = [false; 3];
+        Self {
+            cells,
+            local,
+            may_use_cache,
+            has_used_cache,
+            seen,
+            writes,
+            names,
+            renamed,
+            goes_on,
+            claimed,
+            conditions,
+            changes,
+            kept,
+            makes_room,
+        }
+    }
+
+    /// Forgets all but what it has read.
+    pub fn start_over(&mut self) {
+        let (mut seen, has_used_cache) = (std::mem::take(&mut self.seen), self.has_used_cache);
+        seen.retain(|key, seen| seen.stamp.is_some() || *key == Key::inode(key.id));
+        *self =
+            Self { seen, has_used_cache, ..Self::new(self.cells, self.local, self.may_use_cache) };
+    }
+
+    pub fn forgo_cache(&mut self) {
+        self.may_use_cache = false;
+    }
+
+    /// Reads many cells at once, from the cluster.
+    pub async fn read_ahead(&mut self, keys: BTreeSet<Key>) -> Result<()> {
+        let cells = self.cells;
+        let read = async |key: Key| cells.settled(key).await.map(|seen| (key, seen));
+        let all = stream::iter(keys).map(read).buffer_unordered(READS_AT_ONCE);
+        for (key, seen) in all.try_collect::<Vec<_>>().await? {
+            self.seen.entry(key).or_insert(seen);
+        }
         Ok(())
     }
 
-    /// Puts the writes in place, in one batch with what else is given.
-    async fn apply(
-        &self,
-        shelf: &Shelf,
-        writes: &[Write],
-        generation: u64,
-        (mut conditions, mut changes): (Vec<(Name, Expect)>, Vec<Change>),
-    ) -> Result<bool> {
-        let flights = Vec::from_iter(writes.iter().map(|write| self.cache.begin(write.key)));
-        for Write { key, old, next } in writes {
-            conditions.push(unchanged(key.name(), old.stamp));
-            changes.extend(old.stored.replace(*key, generation, next.clone()));
-        }
-        let receipt = self.session.get().map(|session| session.receipt());
-        changes.extend(receipt.iter().map(Receipt::put));
-        let stamp = match (shelf.commit_insisting(conditions, changes).await, receipt) {
-            ((Ok(Some(stamp)), _), _) => stamp,
-            ((_, true), Some(receipt)) if receipt.is_in(shelf).await? => return Ok(true),
-            ((refusal, _), _) => return Ok(refusal.map(|_| false)?),
-        };
-        for (flight, Write { next, .. }) in flights.into_iter().zip(writes) {
-            flight.land(
-                next.as_ref().map(|_| stamp),
-                Stored { generation, now: next.clone(), intent: None },
-            );
-        }
-        Ok(true)
-    }
-}
-
-impl Transaction<'_> {
     pub async fn read(&mut self, key: Key) -> Result<Option<Cell>> {
         if let Some(written) = self.writes.get(&key) {
             return Ok(written.clone());
@@ -141,26 +175,44 @@ impl Transaction<'_> {
         if !self.seen.contains_key(&key) {
             let cached = self.cells.cached(key).filter(|_| self.may_use_cache);
             self.has_used_cache |= cached.is_some();
-            let seen = match cached {
-                Some(seen) => seen,
-                None => Box::pin(self.cells.settled(key)).await?,
+            let seen = match (cached, self.local) {
+                (_, Some(_)) if key == Key::MOVES => absent(),
+                (_, Some(local)) => {
+                    Seen { cell: Some(Cell::Inode(local.inode(key.id)?)), ..absent() }
+                }
+                (Some(seen), _) => seen,
+                (None, _) => Box::pin(self.cells.settled(key)).await?,
             };
             self.seen.insert(key, seen);
         }
-        Ok(self.seen[&key].stored.now.clone())
+        Ok(self.seen[&key].cell.clone())
+    }
+
+    /// Whether a cell that has been read is signed with this mount's key, as far as any is signed.
+    pub fn is_own(&self, key: Key) -> bool {
+        let seal = self.seen.get(&key).and_then(|seen| seen.stored.seal.as_ref());
+        self.cells.trust.as_ref().is_none_or(|trust| seal.is_some_and(|seal| trust.is_own(seal)))
+    }
+
+    pub async fn find(&mut self, id: FileId) -> Result<Option<Rc<Inode>>> {
+        self.read(Key::inode(id)).await?.map(Cell::into_inode).transpose()
     }
 
     pub async fn inode(&mut self, id: FileId) -> Result<Rc<Inode>> {
-        self.read(Key::inode(id)).await?.ok_or(Error::Gone)?.into_inode()
+        self.find(id).await?.ok_or(Error::Gone)
+    }
+
+    /// As it is now, or as this has written it.
+    pub async fn latest(&self, id: FileId) -> Result<Rc<Inode>> {
+        match self.writes.get(&Key::inode(id)) {
+            Some(cell) => cell.clone().ok_or(Error::Gone)?.into_inode(),
+            None => self.cells.inode(id, super::FRESH).await,
+        }
     }
 
     /// A cell that has not been read must be absent.
     pub fn write(&mut self, key: Key, cell: Option<Cell>) {
-        self.seen.entry(key).or_insert_with(|| Seen {
-            stamp: None,
-            stored: Stored::default(),
-            since: now(),
-        });
+        self.seen.entry(key).or_insert_with(absent);
         self.writes.insert(key, cell);
     }
 
@@ -170,16 +222,34 @@ impl Transaction<'_> {
         inode
     }
 
-    /// Changes another record of the file's shard. All such must be beside one file.
-    pub fn also(&mut self, file: FileId, change: Change) {
-        assert_eq!(*self.beside.get_or_insert(file), file);
-        self.changes.push(change);
+    /// Has the file's shard decide. Only there can it change other records, or the runs of an inode.
+    pub fn claim(&mut self, file: FileId) -> Result<()> {
+        let shard = self.cells.shard_of(Key::inode(file));
+        (*self.claimed.get_or_insert(shard) == shard).then_some(()).ok_or(Error::OtherShard)
+    }
+
+    /// Changes another record of the file's shard.
+    pub fn also(&mut self, file: FileId, change: Change) -> Result<()> {
+        self.claim(file).map(|()| self.changes.push(change))
+    }
+
+    /// Makes the inode's version an old one. The file's inode must have been read.
+    pub fn keep_version(
+        &mut self,
+        file: FileId,
+        inode: &Rc<Inode>,
+        has_clashed: bool,
+    ) -> Result<()> {
+        self.claim(file).map(|()| self.kept.push((file, inode.clone(), has_clashed)))
     }
 
     /// Fails with `lack` unless this record of the file's shard is there when the transaction commits.
     pub async fn require(&mut self, file: FileId, name: Name, lack: Error) -> Result<()> {
-        assert_eq!(*self.beside.get_or_insert(file), file);
-        if !self.may_use_cache && !self.cells.shelf_of(file).has(&name).await? {
+        self.claim(file)?;
+        if self.local.is_none()
+            && !self.may_use_cache
+            && !self.cells.shelf_of(file).has(&name).await?
+        {
             return Err(lack);
         }
         self.conditions.push((name, Expect::Present));
@@ -199,127 +269,8 @@ impl Transaction<'_> {
         let latest = try_join_all(self.seen.keys().map(|key| self.cells.settled(*key))).await?;
         Ok(latest.iter().zip(self.seen.values()).all(|(new, old)| new.stamp == old.stamp))
     }
-
-    /// False after a conflict.
-    async fn commit(mut self) -> Result<bool> {
-        let (cells, mut shards) = (self.cells, BTreeMap::<_, Vec<_>>::new());
-        if cells.snapshot.is_some() {
-            return Err(Error::ReadOnly);
-        }
-        for (key, next) in std::mem::take(&mut self.writes) {
-            let old = self.seen.remove(&key).expect("each write has one");
-            shards.entry(cells.shard_of(key)).or_default().push(Write { key, old, next });
-        }
-        let fullest = shards.iter().max_by_key(|(_, writes)| writes.len()).map(|(shard, _)| *shard);
-        let decider = self
-            .beside
-            .map(|file| cells.shard_of(Key::inode(file)))
-            .or(fullest)
-            .expect("it writes");
-        let (own, generation) =
-            (shards.remove(&decider).unwrap_or_default(), cells.generation.get());
-        let mut rest = (std::mem::take(&mut self.conditions), std::mem::take(&mut self.changes));
-        if !shards.is_empty() {
-            return self.commit_across(decider, &own, shards, rest).await;
-        }
-        rest.0.push(Gate::is(&[generation]));
-        let is_done = cells.apply(&self.shelf(decider), &own, generation, rest).await?;
-        if !is_done {
-            cells.follow_gate(decider).await?;
-        }
-        Ok(is_done)
-    }
-
-    fn shelf(&self, shard: u16) -> Shelf {
-        let shelf = &self.cells.shards[usize::from(shard)];
-        if self.makes_room { shelf.making_room() } else { shelf.clone() }
-    }
-
-    async fn commit_across(
-        &self,
-        decider: u16,
-        own: &[Write],
-        others: BTreeMap<u16, Vec<Write>>,
-        (mut conditions, mut changes): (Vec<(Name, Expect)>, Vec<Change>),
-    ) -> Result<bool> {
-        let (cells, transaction) = (self.cells, random());
-        let (generation, epoch) =
-            (cells.generation.get(), cells.epochs.borrow().get(&decider).copied().unwrap_or(0));
-        let keys = Vec::from_iter(others.values().flatten().map(|write| write.key));
-        // What was cached must not be served once the outcome may exist.
-        keys.iter().for_each(|key| cells.forget(*key));
-        let prepare = async |(shard, writes): (&u16, &Vec<Write>)| {
-            let (mut conditions, mut changes) = (vec![Gate::is(&[generation])], Vec::new());
-            for Write { key, old, next } in writes {
-                let intent =
-                    Intent { transaction, shard: decider, epoch, generation, next: next.clone() };
-                conditions.push(unchanged(key.name(), old.stamp));
-                changes.push(Stored { intent: Some(intent), ..old.stored.clone() }.put(*key));
-            }
-            self.shelf(*shard).commit(conditions, changes).await
-        };
-        let stamps = join_all(others.iter().map(prepare)).await;
-        keys.iter().for_each(|key| cells.forget(*key));
-        let (mut prepared, mut failure, mut refusers) = (Vec::new(), Ok(()), Vec::new());
-        for ((shard, mut writes), stamp) in others.into_iter().zip(stamps) {
-            match stamp {
-                Ok(Some(stamp)) => {
-                    writes.iter_mut().for_each(|write| write.old.stamp = Some(stamp));
-                    prepared.push((cells.shards[usize::from(shard)].making_room(), stamp, writes));
-                }
-                Ok(None) => refusers.push(shard),
-                Err(error) => failure = Err(error),
-            }
-        }
-        if failure.is_ok() && refusers.is_empty() {
-            let (outcome, shelf) =
-                (stored::name(kind::OUTCOME, &[transaction]), self.shelf(decider));
-            conditions.push(Gate::is(&[generation, epoch]));
-            changes.push(Change::Put(
-                outcome.clone(),
-                Record { value: stored::encode(&keys), ..Record::default() },
-            ));
-            match cells.apply(&shelf, own, generation, (conditions, changes)).await {
-                Ok(true) => {
-                    // It has committed, whatever comes of this.
-                    if carry_out(cells, &prepared, generation).await.is_ok() {
-                        spawn(async move {
-                            _ = shelf.commit(Vec::new(), vec![Change::Delete(outcome)]).await
-                        });
-                    }
-                    return Ok(true);
-                }
-                Ok(false) => refusers.push(decider),
-                Err(full @ Error::Records(scree_records::Error::Full)) => failure = Err(full),
-                // It may have committed, or yet do so.
-                Err(error) => return Err(error),
-            }
-        }
-        join_all(prepared.iter().map(take_back)).await;
-        failure?;
-        try_join_all(refusers.into_iter().map(|shard| cells.follow_gate(shard)))
-            .await
-            .map(|_| false)
-    }
 }
 
-type Prepared = (Shelf, Stamp, Vec<Write>);
-
-/// Returns once none of the intents is left.
-async fn carry_out(cells: &Cells, prepared: &[Prepared], generation: u64) -> Result<()> {
-    let one = async |(shelf, _, writes): &Prepared| {
-        if !cells.apply(shelf, writes, generation, Default::default()).await? {
-            try_join_all(writes.iter().map(|write| cells.settled(write.key))).await?;
-        }
-        Ok(())
-    };
-    try_join_all(prepared.iter().map(one)).await.map(drop)
-}
-
-/// What this leaves is taken back by the next writer, or by the keeper.
-async fn take_back((shelf, stamp, writes): &Prepared) {
-    let step =
-        |Write { key, old, .. }: &Write| ((key.name(), Expect::At(*stamp)), old.stored.put(*key));
-    let (conditions, changes) = writes.iter().map(step).unzip();
-    _ = shelf.commit(conditions, changes).await;
+fn absent() -> Seen {
+    Seen { stamp: None, stored: Stored::default(), cell: None, since: now() }
 }

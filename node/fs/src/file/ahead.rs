@@ -8,13 +8,13 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::Shared;
 use scree_io::{Task, spawn};
-use scree_records::ChunkRun;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::File;
 use super::read::read_run;
 use super::source::{common, length, steps};
 use crate::Result;
+use crate::body::Run;
 
 /// A fragment of a whole chunk, at the usual coding.
 pub(super) const BLOCK_BYTES: u64 = 1 << 20;
@@ -37,7 +37,7 @@ pub(super) struct Ahead {
 }
 
 struct Block {
-    run: u128,
+    run: Run,
     range: Range<u64>,
     /// In the file, of the last part that it was fetched for.
     needed_until: u64,
@@ -70,30 +70,29 @@ impl File {
             self.map(range).await?.1.iter().filter(|(it, _)| length(it) >= EXTENT_BYTES_MIN)
         {
             let Some((run, part, lister)) = source.in_run(it) else { continue };
+            if run.is_local() || self.blob(run.blob()).is_some() {
+                continue;
+            }
             self.hold(&run, lister).await?;
             for needed in steps(part.clone(), BLOCK_BYTES) {
                 let (ahead, start) =
                     (&mut *self.ahead.borrow_mut(), needed.start / BLOCK_BYTES * BLOCK_BYTES);
-                let (range, needed_until) =
-                    (start..(start + BLOCK_BYTES).min(run.len), needed.end - part.start + it.start);
+                let (range, needed_until) = (
+                    start..(start + BLOCK_BYTES).min(run.len()),
+                    needed.end - part.start + it.start,
+                );
                 if let Some(block) =
-                    ahead.blocks.iter_mut().find(|it| it.run == run.id && it.range == range)
+                    ahead.blocks.iter_mut().find(|it| it.run == run && it.range == range)
                 {
                     block.needed_until = block.needed_until.max(needed_until);
                 } else if ahead.blocks.len() < BLOCKS_MAX
                     && let Ok(_memory) =
                         self.mount.read_ahead.clone().try_acquire_many_owned(length(&range) as u32)
                 {
-                    let (client, whole) = (self.shelf().client.clone(), range.clone());
+                    let (cells, whole) = (self.mount.cells.clone(), range.clone());
                     let data =
-                        Task::spawn(async move { read_run(&client, run, whole).await }).shared();
-                    ahead.blocks.push_back(Block {
-                        run: run.id,
-                        range,
-                        needed_until,
-                        data,
-                        _memory,
-                    });
+                        Task::spawn(async move { read_run(&cells, run, whole).await }).shared();
+                    ahead.blocks.push_back(Block { run, range, needed_until, data, _memory });
                 }
             }
         }
@@ -101,12 +100,8 @@ impl File {
     }
 
     /// From a block that has been asked for.
-    pub(super) async fn read_earlier(
-        &self,
-        run: &ChunkRun,
-        range: &Range<u64>,
-    ) -> Option<Vec<Bytes>> {
-        let is_it = |block: &&Block| block.run == run.id && block.range.contains(&range.start);
+    pub(super) async fn read_earlier(&self, run: &Run, range: &Range<u64>) -> Option<Vec<Bytes>> {
+        let is_it = |block: &&Block| block.run == *run && block.range.contains(&range.start);
         let (mut at, data) = self
             .ahead
             .borrow()

@@ -7,11 +7,11 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use scree_io::random;
 use scree_records::Error::{Busy, Full};
-use scree_records::{ChunkRun, Hold};
+use scree_records::Hold;
 
 use super::File;
 use super::source::{Lister, Pieces, Source, length, steps, within};
-use crate::body::{Body, Leaf, LeafLink};
+use crate::body::{Body, Leaf, LeafLink, Run};
 use crate::{Error, Result};
 
 /// What a record of the redo log takes beside its data.
@@ -20,7 +20,7 @@ const RUNS_AT_ONCE: usize = 4;
 const LEAVES_AT_ONCE: usize = 16;
 
 /// Runs that have been written, and stay only while they are held or listed.
-pub(super) type Fresh = Vec<(ChunkRun, Hold)>;
+pub(super) type Fresh = Vec<(Run, Hold)>;
 
 fn redo_of(pieces: &Pieces) -> Vec<(u64, Bytes)> {
     let mut redo = Vec::<(u64, Vec<u8>)>::new();
@@ -48,6 +48,26 @@ impl File {
         bytes > self.mount.cells.tuning.redo_bytes_max
     }
 
+    /// A file that is local gets only the run's name.
+    pub(super) async fn write_run(&self, data: &[&[u8]]) -> Result<(Run, Hold)> {
+        if self.state.borrow().is_local {
+            return Ok((
+                Run::local(data.iter().map(|part| part.len() as u64).sum()),
+                Hold::default(),
+            ));
+        }
+        let (cells, shelf) = (&self.mount.cells, self.shelf());
+        let (packed, proof) = cells.trust.as_ref().map(|trust| trust.pack(data)).unzip();
+        let packed = packed.as_deref();
+        let data = if packed.is_some() { packed.as_slice() } else { data };
+        loop {
+            match shelf.client.write_run(shelf.locator.clone(), cells.pool, data).await {
+                Err(Busy) => {}
+                written => return Ok(written.map(|(chunks, hold)| (Run { chunks, proof }, hold))?),
+            }
+        }
+    }
+
     /// Writes the pieces that are in memory, as one run for each span.
     pub(super) async fn store(&self, pieces: &mut Pieces, fresh: &mut Fresh) -> Result<()> {
         let (cells, mut spans) = (&self.mount.cells, BTreeMap::<_, Vec<_>>::new());
@@ -60,18 +80,10 @@ impl File {
             }
         }
         let write = async |parts: Vec<(Range<u64>, Bytes)>| {
-            let (shelf, data) =
-                (self.shelf(), Vec::from_iter(parts.iter().map(|(_, data)| &data[..])));
-            loop {
-                match shelf.client.write_run(shelf.locator.clone(), cells.pool, &data).await {
-                    Err(Busy) => {}
-                    written => {
-                        break written.map(|(run, hold)| {
-                            (run, hold, Vec::from_iter(parts.iter().map(|it| it.0.clone())))
-                        });
-                    }
-                }
-            }
+            let data = Vec::from_iter(parts.iter().map(|(_, data)| &data[..]));
+            let (run, hold) = self.write_run(&data).await?;
+            self.keep(run.blob(), &data).await?;
+            Ok::<_, Error>((run, hold, Vec::from_iter(parts.iter().map(|it| it.0.clone()))))
         };
         let mut written =
             stream::iter(spans.into_values()).map(write).buffer_unordered(RUNS_AT_ONCE);
@@ -140,7 +152,7 @@ impl File {
             // Zeros may be why there is no room: they must not fail for want of it.
             let wasteful = wasteful(&pieces);
             match self.rewrite(&mut pieces, wasteful, fresh).await {
-                Err(Error::Records(Full)) => {}
+                Err(Error::Records(Full) | Error::CacheFull) => {}
                 outcome => outcome?,
             }
             let (leaf, id) = (Leaf::of(whole.start, &pieces), random());
@@ -148,7 +160,7 @@ impl File {
                 0 => body.first = leaf,
                 _ if leaf.extents.is_empty() => _ = body.leaves.remove(&span),
                 _ => {
-                    body.leaves.insert(span, LeafLink { id, bytes: leaf.bytes() as u32 });
+                    body.leaves.insert(span, LeafLink::to(id, &leaf));
                     leaves.push((id, leaf));
                 }
             }
@@ -198,6 +210,7 @@ impl File {
             return Ok(());
         }
         let (ranges, mut copies) = (rangemap::RangeSet::from_iter(ranges), Pieces::new());
+        let _room = self.mount.memory.to_copy(ranges.iter().map(length).sum()).await;
         let read = async |range: &Range<u64>| {
             let old =
                 Pieces::from_iter(within(pieces, range).map(|(range, it)| (range, it.clone())));
@@ -229,8 +242,12 @@ fn by_run(pieces: &Pieces) -> BTreeMap<u128, Use> {
     let mut runs = BTreeMap::new();
     for (range, source) in pieces.iter() {
         let Some((run, _, lister)) = source.in_run(range) else { continue };
-        let it =
-            runs.entry(run.id).or_insert(Use { len: run.len, live: 0, lister, ranges: Vec::new() });
+        let it = runs.entry(run.chunks.id).or_insert(Use {
+            len: run.len(),
+            live: 0,
+            lister,
+            ranges: Vec::new(),
+        });
         it.live += length(range);
         it.ranges.push(range.clone());
     }

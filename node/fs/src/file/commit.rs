@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use scree_io::{random, spawn};
+use scree_io::spawn;
 use scree_records::Change;
 use scree_records::Error::Unavailable;
 
@@ -10,7 +10,7 @@ use super::build::Fresh;
 use super::source::{Pieces, Source};
 use super::{File, Opener, State, Unsaved};
 use crate::attributes::{CAPABILITIES, without_privileges};
-use crate::body::{Body, SIZE_MAX};
+use crate::body::Body;
 use crate::cells::{FRESH, Transaction, give_way};
 use crate::inode::{Data, Inode, Version};
 use crate::stored::{self, kind};
@@ -36,6 +36,7 @@ struct Draft {
     appended: Vec<bytes::Bytes>,
     resized: Option<u64>,
     reach: u64,
+    sent: u64,
     unsent_bytes: u64,
     unsaved: Unsaved,
 }
@@ -51,6 +52,7 @@ impl State {
             appended: self.appended.clone(),
             resized: self.resized.map(|(_, size)| size),
             reach: self.reach,
+            sent: self.sent,
             unsent_bytes: self.unsent_bytes,
         })
     }
@@ -64,8 +66,10 @@ impl State {
             .collect();
         self.appended.drain(..draft.appended.len());
         self.resized.take_if(|(serial, _)| *serial <= draft.serial);
+        // An upload that has begun since has taken the draft's bytes off already.
+        let absorbed = if self.sent == draft.sent { draft.unsent_bytes } else { 0 };
         (self.reach, self.unsent_bytes) =
-            (self.later_reach, self.unsent_bytes.saturating_sub(draft.unsent_bytes));
+            (self.later_reach, self.unsent_bytes.saturating_sub(absorbed));
         (self.failure, self.drafted_bytes, self.is_wasteful) = (None, 0, false);
     }
 
@@ -98,7 +102,7 @@ impl File {
         if self.state.borrow().is_deleted {
             // It may have been restored.
             match self.mount.cells.inode(self.id, FRESH).await {
-                Err(Error::Gone) => {}
+                Err(Error::Gone | Error::Uncached) => {}
                 inode => self.state.borrow_mut().is_deleted = inode?.links == 0,
             }
         }
@@ -108,9 +112,8 @@ impl File {
             state => state.draft(),
         };
         let Some(draft) = draft else { return Ok(()) };
-        match Box::pin(while_expired(async |expiries| self.publish(&draft, expiries > 1).await))
-            .await
-        {
+        let publish = async |expiries| self.publish(&draft, expiries > 1).await;
+        match Box::pin(self.wherever(publish)).await {
             // Its inode has gone, so no one else can come to see it.
             Err(Error::Absent) => {
                 let state = &mut *self.state.borrow_mut();
@@ -124,6 +127,34 @@ impl File {
             }
             outcome => self.lapse_if_unsure(outcome),
         }
+    }
+
+    /// Makes a base, on the cluster or on this machine's disk, wherever the mount works by the end.
+    async fn wherever(&self, attempt: impl AsyncFn(u32) -> Result<()>) -> Result<()> {
+        let (cells, mut is_unsure) = (&self.mount.cells, false);
+        let outcome = loop {
+            let outcome = match self.follow_mount().await {
+                Ok(()) => while_expired(&attempt).await,
+                Err(Error::Uncached) if is_unsure => break Err(Error::Lapsed),
+                Err(Error::CUT_OFF) if cells.offline().is_some() => continue,
+                failure => failure,
+            };
+            let has_switched = self.state.borrow().is_local != cells.offline().is_some();
+            match outcome {
+                Err(Error::Switched) => is_unsure = true,
+                Err(Error::CUT_OFF) if has_switched => is_unsure = true,
+                Err(Error::CUT_OFF) if !self.state.borrow().is_local => break Err(Error::Lapsed),
+                // The cluster may have the appends, and must not get them again.
+                Err(_) if is_unsure && !self.state.borrow().appended.is_empty() => {
+                    break Err(Error::Lapsed);
+                }
+                outcome => break outcome,
+            }
+        };
+        if !self.state.borrow().kept.is_empty() {
+            self.keep_needed();
+        }
+        outcome
     }
 
     pub(super) fn lapse_if_unsure<T>(&self, outcome: Result<T>) -> Result<T> {
@@ -145,13 +176,14 @@ impl File {
         }) {
             changes.insert(range, source);
         }
-        (size <= SIZE_MAX).then_some(()).ok_or(Error::TooLarge)?;
+        (size <= self.mount.cells.size_max()).then_some(()).ok_or(Error::TooLarge)?;
         self.build(&base.body, &changes, size, copies_first, fresh).await
     }
 
     async fn publish(self: &Rc<Self>, draft: &Draft, copies_first: bool) -> Result<()> {
         // These stay good whatever the base turns out to be.
         let (mut changes, mut kept, mut conflicts) = (draft.changes.clone(), Fresh::new(), 0);
+        let is_local = self.state.borrow().is_local;
         if self.overflows(&changes) {
             self.store(&mut changes, &mut kept).await?;
         }
@@ -169,6 +201,7 @@ impl File {
             }
             give_way(&mut conflicts).await;
             self.adopt_latest().await.map_err(|error| error.for_gone(Error::Absent))?;
+            (self.state.borrow().is_local == is_local).then_some(()).ok_or(Error::Switched)?;
         };
         let version = inode.version()?.clone();
         self.note_pinned(version.body.leaf_ids().collect());
@@ -179,7 +212,9 @@ impl File {
         if state.serial == draft.serial {
             (state.unsaved, state.strips) = (None, None);
         }
-        self.hold_soon((kept, fresh));
+        if !is_local {
+            self.hold_soon((kept, fresh));
+        }
         Ok(())
     }
 
@@ -192,13 +227,17 @@ impl File {
         is_fold: bool,
     ) -> Result<Option<Rc<Inode>>> {
         let (id, writer) = (self.id, self.mount.writer()?);
+        (self.state.borrow().is_local == it.local.is_some())
+            .then_some(())
+            .ok_or(Error::Switched)?;
         let old = it.inode(id).await.map_err(|error| error.for_gone(Error::Absent))?;
         let (present, Unsaved { opener, written, modified, .. }) = (old.version()?, draft.unsaved);
         let (base, own, merges) = {
             let state = self.state.borrow();
             (state.base.clone(), state.own, state.merges && state.staged.is_none())
         };
-        if merges && present.id != base.id {
+        if merges && it.local.map_or(present.id != base.id, |local| self.is_behind(local, present))
+        {
             return Ok(None);
         }
         if self.mount.has_lock(id, |_| true) {
@@ -212,14 +251,15 @@ impl File {
         let goes_on = own.is_some_and(|(by, last)| {
             by == opener && if self.is_shared { !is_fold } else { last == present.id }
         });
+        it.goes_on = goes_on;
         if !goes_on && present.id.counter > 0 {
-            it.also(id, Change::Put(Version::name(id, present.id), present.to_record()));
+            it.keep_version(id, &old, false)?;
         } else if present.body.has_leaves() {
-            it.also(id, stored::ask_for_sweep(id));
+            it.also(id, stored::ask_for_sweep(id))?;
         }
         if present.id != base.id && body.has_leaves() {
             // A sweep that is under way may have missed the leaves that this brings back.
-            it.also(id, Change::Delete(stored::name(kind::SWEEPING, &[id.0])));
+            it.also(id, Change::Delete(stored::name(kind::SWEEPING, &[id.0])))?;
         }
         if body.bytes() < present.body.bytes() {
             it.make_room();
@@ -254,25 +294,25 @@ impl File {
         };
         let Some(draft) = draft.filter(|_| !commits) else { return self.commit_alone().await };
         let stage = async |expiries| {
-            let (mut fresh, first) = (Fresh::new(), random());
+            let mut fresh = Fresh::new();
             let body =
                 self.body_of(&draft, draft.changes.clone(), expiries > 1, &mut fresh).await?;
-            self.put_leaves(vec![(first, body.first.clone())]).await?;
-            self.next_round(body.leaf_ids().chain([first]).collect()).await?;
+            let first = self.put_staged(&body).await?;
             let state = &mut *self.state.borrow_mut();
             state.absorb(&draft, Rc::new(Version { body, ..*state.base }));
             state.staged = Some(first);
             Ok(())
         };
-        self.lapse_if_unsure(while_expired(stage).await)
+        self.lapse_if_unsure(self.wherever(stage).await)
     }
 
     /// The base's runs must be held before another's commit can drop them. `until_then` is dropped then.
     fn hold_soon(self: &Rc<Self>, until_then: impl Sized + 'static) {
         let file = self.clone();
         spawn(async move {
-            let runs =
-                Vec::from_iter(file.state.borrow().base.body.first.runs.iter().map(|run| run.id));
+            let runs = Vec::from_iter(
+                file.state.borrow().base.body.first.runs.iter().map(|run| run.chunks.id),
+            );
             for run in runs {
                 if file.hold_first(run).await.is_err() {
                     break;

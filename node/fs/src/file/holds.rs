@@ -10,9 +10,10 @@ use tokio::sync::Mutex;
 
 use super::File;
 use super::source::Lister;
-use crate::body::{Leaf, Origin, Pinned};
+use crate::body::{Body, Leaf, LeafLink, Origin, Pinned, Run};
 use crate::cells::{Key, Transaction};
 use crate::inode::Version;
+use crate::signing::{Claim, vote};
 use crate::stored::{self, Gate, Shelf, ask_for_sweep, kind, unchanged};
 use crate::{Error, Result};
 
@@ -24,11 +25,19 @@ pub(super) struct Holds {
     /// For the runs of the base's first leaf.
     first: RefCell<Vec<(Vec<ChunkRun>, Hold)>>,
     /// The latest to be used is last.
-    leaves: RefCell<VecDeque<(u64, Rc<Leaf>, Hold)>>,
+    leaves: RefCell<VecDeque<Loaded>>,
     loading: Mutex<()>,
     /// Its id, and what its record says.
     pin: RefCell<Option<(u64, Pinned)>>,
     pinning: Mutex<()>,
+}
+
+struct Loaded {
+    id: u64,
+    leaf: Rc<Leaf>,
+    hash: Option<[u8; 32]>,
+    /// One from this machine's disk has none.
+    hold: Option<Hold>,
 }
 
 impl File {
@@ -59,7 +68,7 @@ impl File {
         {
             return Ok(false);
         }
-        self.keep_first(&version.body.first.runs, version.body.first.runs.clone(), hold);
+        self.keep_first(&version.body.first.chunks(), version.body.first.chunks(), hold);
         Ok(true)
     }
 
@@ -87,6 +96,14 @@ impl File {
 
     /// Puts leaves that no version has yet.
     pub(super) async fn put_leaves(&self, leaves: Vec<(u64, Leaf)>) -> Result<()> {
+        if self.mount.cells.local.is_some() {
+            for (id, leaf) in leaves.iter().filter(|(_, leaf)| !leaf.extents.is_empty()) {
+                self.keep(LeafLink::to(*id, leaf).blob(self.id), &[&stored::encode(leaf)]).await?;
+            }
+        }
+        if self.state.borrow().is_local {
+            return Ok(());
+        }
         for leaves in leaves.chunks(LEAVES_PER_BATCH) {
             let origin = loop {
                 let _alone = self.holds.pinning.lock().await;
@@ -124,7 +141,7 @@ impl File {
     /// Follow a commit with [`Self::note_pinned`].
     pub(super) async fn repin_in(&self, it: &mut Transaction<'_>, leaves: Vec<u64>) -> Result<()> {
         let Some((pin, changes)) = self.repinning(leaves)? else { return Ok(()) };
-        changes.into_iter().for_each(|change| it.also(self.id, change));
+        changes.into_iter().try_for_each(|change| it.also(self.id, change))?;
         it.require(self.id, self.pin_name(pin)?, Error::Lapsed).await
     }
 
@@ -134,9 +151,27 @@ impl File {
         }
     }
 
-    pub(super) async fn next_round(&self, leaves: Vec<u64>) -> Result<()> {
-        let (pin, changes) = self.repinning(leaves.clone())?.ok_or(Error::Lapsed)?;
-        self.under_pin(pin, changes.into()).await.map(|()| self.note_pinned(leaves))
+    /// Leaves the pin with only this body, which no version has. Gives the leaf that lists its first's runs.
+    pub(super) async fn put_staged(&self, body: &Body) -> Result<u64> {
+        let first = random();
+        if !self.state.borrow().is_local {
+            self.put_leaves(vec![(
+                first,
+                Leaf { runs: body.first.runs.clone(), extents: Vec::new() },
+            )])
+            .await?;
+            let leaves = Vec::from_iter(body.leaf_ids().chain([first]));
+            let (pin, changes) = self.repinning(leaves.clone())?.ok_or(Error::Lapsed)?;
+            self.under_pin(pin, changes.into()).await.map(|()| self.note_pinned(leaves))?;
+        }
+        Ok(first)
+    }
+
+    /// Of all that the cluster keeps for it.
+    pub(super) fn let_go(&self) {
+        self.unpin();
+        self.holds.first.take();
+        self.holds.leaves.take();
     }
 
     /// If this is lost, the pin goes with the session.
@@ -151,7 +186,7 @@ impl File {
     /// Lets go of the holds that `needed` and the base can do without.
     fn keep_first(&self, needed: &[ChunkRun], runs: Vec<ChunkRun>, hold: Hold) {
         let (base, mut first) = (self.state.borrow().base.clone(), self.holds.first.borrow_mut());
-        let mut lacking = Vec::from_iter(base.body.first.runs.iter().chain(needed));
+        let mut lacking = [&base.body.first.chunks(), needed].concat();
         first.insert(0, (runs, hold));
         first.retain(|(runs, _)| lacking.extract_if(.., |run| runs.contains(run)).count() > 0);
     }
@@ -180,11 +215,14 @@ impl File {
             let found = match name.family {
                 kind::CELL => {
                     let (seen, hold) = self.mount.cells.fetch(Key::inode(self.id), true).await?;
-                    seen.stored
-                        .now
+                    seen.cell
                         .as_ref()
                         .and_then(|cell| cell.body())
-                        .map(|body| (body.first.runs.clone(), hold))
+                        .map(|body| (body.first.chunks(), hold))
+                }
+                kind::VERSION => {
+                    let found = self.mount.cells.old_version(self.id, base.id).await?;
+                    found.map(|(_, version, hold)| (version.body.first.chunks(), hold))
                 }
                 _ => client
                     .get_held(locator, &name)
@@ -196,44 +234,70 @@ impl File {
         is_held().then_some(()).ok_or(Error::Gone)
     }
 
-    /// Its runs are held until several other leaves have been used.
-    pub(super) async fn leaf(&self, id: u64) -> Result<Rc<Leaf>> {
+    /// With a link it is what that names, from wherever. Without one its runs are held, until several
+    /// other leaves have been used.
+    pub(super) async fn leaf(&self, id: u64, link: Option<&LeafLink>) -> Result<Rc<Leaf>> {
         let cached = || {
             let mut leaves = self.holds.leaves.borrow_mut();
-            let at = leaves.iter().rposition(|(it, ..)| *it == id)?;
-            leaves.remove(at).map(|it| leaves.push_back_mut(it).1.clone())
+            let fits = |it: &Loaded| {
+                it.id == id && link.map_or(it.hold.is_some(), |link| link.hash == it.hash)
+            };
+            let at = leaves.iter().rposition(fits)?;
+            leaves.remove(at).map(|it| leaves.push_back_mut(it).leaf.clone())
         };
         if let Some(leaf) = cached() {
             return Ok(leaf);
         }
-        let (_alone, Shelf { client, locator }) = (self.holds.loading.lock().await, self.shelf());
+        let (_alone, cells) = (self.holds.loading.lock().await, &self.mount.cells);
         if let Some(leaf) = cached() {
             return Ok(leaf);
         }
-        let (_, record, hold) = client
-            .get_held(locator, &stored::name(kind::LEAF, &[self.id.0, id]))
-            .await?
-            .ok_or(Error::Gone)?;
-        let (leaf, mut leaves) =
-            (Rc::new(Leaf::from_record(record)?), self.holds.leaves.borrow_mut());
+        let (shelf, name) = (self.shelf(), stored::name(kind::LEAF, &[self.id.0, id]));
+        let (leaf, hold) = match cells
+            .local
+            .as_ref()
+            .zip(link)
+            .and_then(|(local, link)| local.leaf(self.id, link))
+        {
+            Some((leaf, _)) => (leaf, None),
+            None if cells.is_signed => {
+                let fits = |leaf: &Leaf| link.is_none_or(|link| link.hash == leaf.hash());
+                let check = |record: &Record| {
+                    Some(Claim::of(Leaf::from_record(record).ok().filter(fits)?, 1))
+                };
+                let (_, leaf, hold) =
+                    Box::pin(vote(shelf, &name, true, 0, check)).await?.ok_or(Error::Gone)?;
+                (leaf, Some(hold))
+            }
+            None => {
+                let (_, record, hold) =
+                    shelf.client.get_held(&shelf.locator, &name).await?.ok_or(Error::Gone)?;
+                (Leaf::from_record(&record)?, Some(hold))
+            }
+        };
+        let (hash, leaf, mut leaves) = (leaf.hash(), Rc::new(leaf), self.holds.leaves.borrow_mut());
         if leaves.len() == LEAVES_MAX {
             leaves.pop_front();
         }
-        leaves.push_back((id, leaf.clone(), hold));
+        leaves.push_back(Loaded { id, leaf: leaf.clone(), hash, hold });
         Ok(leaf)
     }
 
-    pub(super) async fn hold(&self, run: &ChunkRun, lister: Lister) -> Result<()> {
+    pub(super) async fn hold(&self, run: &Run, lister: Lister) -> Result<()> {
         match lister {
-            Lister::First => self.hold_first(run.id).await,
-            Lister::Leaf(id) => self.leaf(id).await.map(drop),
+            Lister::First => self.hold_first(run.chunks.id).await,
+            Lister::Leaf(id) => self.leaf(id, None).await.map(drop),
             Lister::Nothing => Ok(()),
         }
     }
 
     /// Its lease may have run out.
-    pub(super) fn doubt(&self, run: &ChunkRun, lister: Lister) {
-        self.holds.first.borrow_mut().iter_mut().for_each(|(runs, _)| runs.retain(|it| it != run));
-        self.holds.leaves.borrow_mut().retain(|(id, ..)| Lister::Leaf(*id) != lister);
+    pub(super) fn doubt(&self, run: &Run, lister: Lister) {
+        self.holds
+            .first
+            .borrow_mut()
+            .iter_mut()
+            .for_each(|(runs, _)| runs.retain(|it| *it != run.chunks));
+        self.holds.leaves.borrow_mut().retain(|it| Lister::Leaf(it.id) != lister);
     }
 }

@@ -8,12 +8,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use scree_io::sleep;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::File;
 use crate::Result;
 
 /// What it takes to keep track of a write.
 pub(super) const WRITE_OVERHEAD_BYTES: usize = 256;
+/// Two spans.
+const COPIED_MEBIBYTES_MAX: u32 = 128;
 const POLL: Duration = Duration::from_millis(2);
 
 pub(crate) struct Memory {
@@ -21,6 +24,7 @@ pub(crate) struct Memory {
     bytes_max: usize,
     /// The open files that have been written.
     files: RefCell<Vec<Weak<File>>>,
+    copying: Semaphore,
 }
 
 struct Counted(Bytes, Arc<AtomicUsize>);
@@ -39,7 +43,14 @@ impl Drop for Counted {
 
 impl Memory {
     pub fn new(bytes_max: usize) -> Self {
-        Self { bytes: Arc::default(), bytes_max, files: RefCell::default() }
+        let copying = Semaphore::new(COPIED_MEBIBYTES_MAX as usize);
+        Self { bytes: Arc::default(), bytes_max, files: RefCell::default(), copying }
+    }
+
+    /// Waits for room to read this much and write it again.
+    pub(super) async fn to_copy(&self, bytes: u64) -> SemaphorePermit<'_> {
+        let mebibytes = bytes.div_ceil(1 << 20).min(COPIED_MEBIBYTES_MAX.into());
+        self.copying.acquire_many(mebibytes as u32).await.expect("it is never closed")
     }
 
     pub(super) fn enlist(&self, file: &Rc<File>) {

@@ -5,6 +5,7 @@ mod build;
 mod commit;
 mod holds;
 mod memory;
+mod place;
 mod read;
 mod renew;
 mod source;
@@ -17,13 +18,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rangemap::RangeMap;
 use scree_io::Task;
-use scree_records::Hold;
 use tokio::sync::{RwLock, Semaphore, watch};
 
 pub(crate) use self::memory::Memory;
+pub(crate) use self::place::{Lifted, Sent};
 use self::source::Source;
 use crate::cells::Key;
 use crate::inode::{Inode, Version};
+use crate::local::{Blob, Local};
 use crate::stored::Shelf;
 use crate::{Attributes, Error, FileId, Mount, Result, Time, VersionId};
 
@@ -61,6 +63,10 @@ struct State {
     base: Rc<Version>,
     /// The base has changes that are not committed, and this leaf lists its first's runs.
     staged: Option<u64>,
+    /// The base is on this machine's disk, perhaps only there, and so is what it stores.
+    is_local: bool,
+    /// What it needs of that disk.
+    kept: Vec<Rc<Blob>>,
     changes: RangeMap<u64, Change>,
     /// To a shared file, where their place is known only at the commit. They follow the changes.
     appended: Vec<Bytes>,
@@ -119,10 +125,28 @@ impl State {
 impl Mount {
     /// With the attributes that it had then.
     pub async fn open(&self, id: FileId) -> Result<(Rc<File>, Attributes)> {
-        let cached = self.cells.cached(Key::inode(id)).and_then(|seen| seen.inode().ok());
-        if cached.is_some_and(|inode| inode.version().is_ok_and(|it| needs_no_hold(it))) {
+        let here = |local: &Local| {
+            let inode = local.inode(id)?;
+            let file = File::new(self, id, &inode, inode.version()?.clone());
+            local.touch(id);
+            file.descend().map(|()| (file, self.describe(id, &inode)))
+        };
+        let opened = self.cells.here_or_there(here, async || self.open_there(id).await).await?;
+        if self.cells.local.as_ref().is_some_and(|local| local.has_inode(id)) {
+            opened.0.keep_needed();
+        }
+        self.want(id);
+        Ok(opened)
+    }
+
+    async fn open_there(&self, id: FileId) -> Result<(Rc<File>, Attributes)> {
+        if self
+            .cells
+            .known_inode(id)
+            .is_some_and(|inode| inode.version().is_ok_and(|it| it.body.is_inline()))
+        {
             let inode = self.cells.inode(id, self.age_to_open()).await?;
-            if needs_no_hold(inode.version()?) {
+            if inode.version()?.body.is_inline() {
                 return Ok((
                     File::new(self, id, &inode, inode.version()?.clone()),
                     self.describe(id, &inode),
@@ -141,8 +165,8 @@ impl Mount {
 
     /// A file that [`Self::create`] has just made.
     pub async fn open_new(&self, id: FileId) -> Result<Rc<File>> {
-        match self.cells.cached(Key::inode(id)).and_then(|seen| seen.inode().ok()) {
-            Some(inode) if needs_no_hold(inode.version()?) => {
+        match self.cells.known_inode(id) {
+            Some(inode) if inode.version()?.body.is_inline() => {
                 Ok(File::new(self, id, &inode, inode.version()?.clone()))
             }
             _ => Ok(self.open(id).await?.0),
@@ -157,27 +181,21 @@ impl Mount {
     }
 
     pub async fn open_version(&self, id: FileId, version: VersionId) -> Result<Rc<File>> {
-        let (Shelf { client, locator }, name) =
-            (self.cells.shelf_of(id), Version::name(id, version));
+        let name = Version::name(id, version);
         let present = self.open_still(id).await?;
         if present.version() == version {
             return Ok(present);
         }
         let inode = present.state.borrow().inode.clone();
         loop {
-            let (stamp, record, hold): (_, _, Hold) =
-                client.get_held(locator, &name).await?.ok_or(Error::NoVersion)?;
-            let version = Rc::new(Version::from_record(&record)?);
+            let (stamp, version, hold) =
+                self.cells.old_version(id, version).await?.ok_or(Error::NoVersion)?;
             let file = Rc::new(File::with(self, id, &inode, version.clone(), false));
             if file.secure((name.clone(), Some(stamp)), &version, hold).await? {
                 return Ok(file);
             }
         }
     }
-}
-
-fn needs_no_hold(version: &Version) -> bool {
-    version.body.first.runs.is_empty() && !version.body.has_leaves()
 }
 
 impl File {
@@ -200,6 +218,8 @@ impl File {
             inode: inode.clone(),
             base,
             staged: None,
+            is_local: false,
+            kept: Vec::new(),
             changes: RangeMap::new(),
             appended: Vec::new(),
             resized: None,
@@ -279,6 +299,11 @@ impl File {
         self.state.borrow_mut().inode = inode.clone();
     }
 
+    /// The latest that it has seen.
+    pub(crate) fn inode(&self) -> Rc<Inode> {
+        self.state.borrow().inode.clone()
+    }
+
     /// Its inode, once that is gone.
     pub(crate) fn orphaned(&self) -> Rc<Inode> {
         Rc::new(Inode { links: 0, ..(*self.state.borrow().inode).clone() })
@@ -298,7 +323,7 @@ impl File {
 
     /// Call when this mount has removed one of its names. What is written after the last is not kept.
     pub fn note_removal(&self) {
-        let inode = self.mount.cells.cached(Key::inode(self.id)).and_then(|seen| seen.inode().ok());
+        let inode = self.mount.cells.known_inode(self.id);
         self.state.borrow_mut().is_deleted = inode.is_some_and(|inode| inode.links == 0);
     }
 }

@@ -5,14 +5,15 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use scree_records::{CHUNK_BYTES, ChunkRun, Client};
+use scree_records::CHUNK_BYTES;
 
 use super::File;
 use super::ahead::BLOCK_BYTES;
 use super::source::{Lister, Pieces, Source, common, length, steps, within};
-use crate::Result;
-use crate::body::Body;
+use crate::body::{Body, Leaf, LeafLink, Run};
+use crate::cells::Cells;
 use crate::inode::Version;
+use crate::{Error, Result};
 
 const READS_AT_ONCE: usize = 16;
 /// For a run whose lease has run out, or whose leaf was dropped from the cache meanwhile.
@@ -21,18 +22,40 @@ const RETRIES_MAX: usize = 3;
 static ZEROS: [u8; 256 << 10] = [0; _];
 
 /// The range is within one chunk.
-pub(super) async fn read_run(
-    client: &Client,
-    run: ChunkRun,
-    range: Range<u64>,
-) -> Result<Vec<Bytes>> {
+pub(super) async fn read_run(cells: &Cells, run: Run, range: Range<u64>) -> Result<Vec<Bytes>> {
+    let (client, Run { chunks: run, proof }) = (&cells.home.client, run);
+    if let Some(trust) = &cells.trust {
+        return Ok(vec![
+            Box::pin(trust.read(client, (run, &proof.ok_or(Error::Forged)?), range)).await?,
+        ]);
+    }
     let index = range.start as usize / CHUNK_BYTES;
-    let ((id, len), base) =
-        (run.chunks().nth(index).ok_or(crate::Error::Format)?, index * CHUNK_BYTES);
+    let ((id, len), base) = (run.chunks().nth(index).ok_or(Error::Format)?, index * CHUNK_BYTES);
     Ok(client.read_chunk(id, len, range.start as usize - base..range.end as usize - base).await?)
 }
 
+pub(super) async fn read_whole(file: &File, run: Run, lister: Lister) -> Result<Vec<Bytes>> {
+    let blocks = stream::iter(steps(0..run.len(), BLOCK_BYTES));
+    blocks
+        .map(|block| file.fetch_stored(run, block, lister))
+        .buffered(READS_AT_ONCE)
+        .try_concat()
+        .await
+}
+
 impl File {
+    /// With no link, the first.
+    pub(super) async fn leaf_of(
+        &self,
+        body: &Body,
+        link: Option<&LeafLink>,
+    ) -> Result<(Rc<Leaf>, Lister)> {
+        Ok(match link {
+            Some(link) => (self.leaf(link.id, Some(link)).await?, Lister::Leaf(link.id)),
+            None => (Rc::new(body.first.clone()), Lister::First),
+        })
+    }
+
     /// What the leaves say of a range within one span.
     pub(super) async fn extents(
         &self,
@@ -42,9 +65,11 @@ impl File {
         let span = range.start / self.mount.cells.span_bytes;
         let base = span * self.mount.cells.span_bytes;
         Ok(match body.leaves.get(&span) {
-            Some(link) => {
-                self.leaf(link.id).await?.pieces(base, range, Lister::Leaf(link.id)).collect()
-            }
+            Some(link) => self
+                .leaf(link.id, Some(link))
+                .await?
+                .pieces(base, range, Lister::Leaf(link.id))
+                .collect(),
             None if span == 0 => body.first.pieces(0, range, Lister::First).collect(),
             None => Vec::new(),
         })
@@ -102,7 +127,7 @@ impl File {
         let size = self.size();
         self.read_ahead(&(range.start.min(size)..range.end.min(size)));
         let parts = self.on_one_base(async || {
-            (!self.state.borrow().has_lapsed).then_some(()).ok_or(crate::Error::Lapsed)?;
+            (!self.state.borrow().has_lapsed).then_some(()).ok_or(Error::Lapsed)?;
             let (range, pieces) = self.map(range.clone()).await?;
             self.fetch(&pieces, range).await
         });
@@ -146,17 +171,22 @@ impl File {
 
     async fn fetch_stored(
         &self,
-        run: ChunkRun,
+        run: Run,
         range: Range<u64>,
         lister: Lister,
     ) -> Result<Vec<Bytes>> {
+        let cached = self.mount.cells.local.as_ref().and_then(|_| self.blob(run.blob()));
+        match cached.map_or(Err(Error::CacheDamaged), |blob| blob.read(range.clone())) {
+            Err(_) if !run.is_local() => {}
+            outcome => return outcome,
+        }
         if let Some(parts) = self.read_earlier(&run, &range).await {
             return Ok(parts);
         }
         let mut retries = 0;
         loop {
             self.hold(&run, lister).await?;
-            match read_run(&self.shelf().client, run, range.clone()).await {
+            match read_run(&self.mount.cells, run, range.clone()).await {
                 Err(error) if error.is_unheld() && retries < RETRIES_MAX => {
                     self.doubt(&run, lister)
                 }

@@ -9,6 +9,8 @@ use tokio::sync::watch;
 
 use super::File;
 use crate::cells::Key;
+use crate::inode::Version;
+use crate::local::Local;
 use crate::{Error, Lock, Result};
 
 const RETRY: Duration = Duration::from_millis(500);
@@ -19,8 +21,28 @@ impl File {
         self.renewals.subscribe()
     }
 
+    /// Whether the copy has all of a later version than its base.
+    pub(super) fn is_behind(&self, local: &Local, present: &Version) -> bool {
+        present.id > self.version() && local.contents(self.id, &present.body).is_some()
+    }
+
+    fn adopt_local(&self, local: &Local) -> Result<()> {
+        let Some(inode) = local.find(self.id)? else { return Ok(()) };
+        if self.state.borrow().staged.is_none() && self.is_behind(local, inode.version()?) {
+            self.state.borrow_mut().base = inode.version()?.clone();
+            self.renewals.send_modify(|count| *count += 1);
+            self.descend()?;
+        }
+        Ok(())
+    }
+
     /// For a caller that has `busy` alone. Gives the inode's stamp.
     pub(super) async fn adopt_latest(&self) -> Result<Option<Stamp>> {
+        let here = |local: &Local| self.adopt_local(local).map(|()| None);
+        self.mount.cells.here_or_there(here, async || self.adopt_there().await).await
+    }
+
+    async fn adopt_there(&self) -> Result<Option<Stamp>> {
         let key = Key::inode(self.id);
         loop {
             let (seen, hold) = self.mount.cells.fetch(key, true).await?;
@@ -28,7 +50,7 @@ impl File {
             let version = inode.version()?.clone();
             let is_kept = {
                 let state = self.state.borrow();
-                version.id == state.base.id || state.staged.is_some()
+                version.id == state.base.id && !state.is_local || state.staged.is_some()
             };
             if !is_kept {
                 if !self
@@ -36,7 +58,8 @@ impl File {
                 {
                     continue;
                 }
-                self.state.borrow_mut().base = version;
+                let state = &mut *self.state.borrow_mut();
+                (state.base, state.is_local) = (version, false);
                 self.renewals.send_modify(|count| *count += 1);
             }
             self.note(&inode);
@@ -62,6 +85,10 @@ impl File {
         while let Some((shelf, name)) =
             file.upgrade().map(|it| (it.shelf().clone(), Key::inode(it.id).name()))
         {
+            if file.upgrade().is_some_and(|it| it.mount.cells.offline().is_some()) {
+                sleep(RETRY).await;
+                continue;
+            }
             let changed = shelf.client.changed(&shelf.locator, &name, seen).await;
             let Some(file) = file.upgrade() else { return };
             let _alone = file.busy.write().await;

@@ -4,9 +4,8 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use rangemap::RangeMap;
-use scree_records::ChunkRun;
 
-use crate::body::{Extent, Leaf};
+use crate::body::{Extent, Leaf, Run};
 
 pub(super) type Pieces = RangeMap<u64, Source>;
 
@@ -21,7 +20,7 @@ pub(super) enum Source {
     /// Its origin may be below zero, and then wraps.
     Stored {
         origin: u64,
-        run: ChunkRun,
+        run: Run,
         lister: Lister,
     },
 }
@@ -64,7 +63,7 @@ impl Source {
     }
 
     /// With the range within it.
-    pub fn in_run(&self, range: &Range<u64>) -> Option<(ChunkRun, Range<u64>, Lister)> {
+    pub fn in_run(&self, range: &Range<u64>) -> Option<(Run, Range<u64>, Lister)> {
         let Self::Stored { origin, run, lister } = *self else { return None };
         Some((run, range.start.wrapping_sub(origin)..range.end.wrapping_sub(origin), lister))
     }

@@ -10,7 +10,7 @@ use super::memory::WRITE_OVERHEAD_BYTES;
 use super::source::{Lister, Pieces, Source, length, within};
 use super::{Change, File, Opener, State, Unsaved};
 use crate::attributes::{CAPABILITIES, without_privileges};
-use crate::body::{Leaf, SIZE_MAX};
+use crate::body::{Leaf, Run, SIZE_MAX};
 use crate::{Alteration, Error, Result, Time};
 
 /// So that a size is quick to add up.
@@ -43,6 +43,7 @@ impl File {
         edit: impl FnOnce(&mut State) -> Result<T>,
     ) -> Result<T> {
         self.check_writable()?;
+        self.protect();
         let tuning = &self.mount.cells.tuning;
         let (value, unsent, appends, stages) = {
             let (state, now) = (&mut *self.state.borrow_mut(), Time::now());
@@ -68,7 +69,7 @@ impl File {
             && (unsent >= self.mount.options.flush_bytes || appends >= APPENDS_MAX)
         {
             Box::pin(self.relieve()).await
-        } else if stages {
+        } else if stages || unsent >= tuning.run_bytes && self.is_away() {
             Box::pin(self.stage()).await
         } else if self.is_shared {
             self.flush_soon();
@@ -88,8 +89,14 @@ impl File {
         Ok(value)
     }
 
+    /// Its writes cannot be sent on by themselves.
+    fn is_away(&self) -> bool {
+        self.state.borrow().is_local || self.mount.cells.offline().is_some()
+    }
+
     fn note_failure(&self, outcome: Result<()>) {
-        if let Err(error) = outcome {
+        // What was cut off is stored offline.
+        if let Some(error) = outcome.err().filter(|error| *error != Error::CUT_OFF) {
             self.state.borrow_mut().failure = Some(error);
         }
     }
@@ -118,7 +125,7 @@ impl File {
             let start = offset.unwrap_or_else(|| state.size());
             let end = start
                 .checked_add(len as u64)
-                .filter(|end| *end <= SIZE_MAX)
+                .filter(|end| *end <= self.mount.cells.size_max())
                 .ok_or(Error::TooLarge)?;
             match offset {
                 _ if len == 0 => {}
@@ -136,7 +143,7 @@ impl File {
     }
 
     pub async fn resize(self: &Rc<Self>, opener: Opener, size: u64) -> Result<()> {
-        (size <= SIZE_MAX).then_some(()).ok_or(Error::TooLarge)?;
+        (size <= self.mount.cells.size_max()).then_some(()).ok_or(Error::TooLarge)?;
         self.place_appends().await?;
         self.change(opener, 0, |state| {
             state.put((size..SIZE_MAX, Source::Zero));
@@ -156,7 +163,7 @@ impl File {
         clears: bool,
         extends: bool,
     ) -> Result<()> {
-        (range.end <= SIZE_MAX).then_some(()).ok_or(Error::TooLarge)?;
+        (range.end <= self.mount.cells.size_max()).then_some(()).ok_or(Error::TooLarge)?;
         self.place_appends().await?;
         self.change(opener, 0, |state| {
             state.reach_to(if extends { range.end } else { 0 });
@@ -208,7 +215,13 @@ impl File {
             let state = self.state.borrow();
             self.is_shared && !state.is_deleted || !state.appended.is_empty()
         };
-        if commits { self.commit().await } else { self.upload(self.take_unsent()).await }
+        if commits {
+            return self.commit().await;
+        }
+        match self.upload(self.take_unsent()).await {
+            Err(Error::CUT_OFF) => self.stage().await,
+            outcome => outcome,
+        }
     }
 
     /// Stores the writes with these serials, each run under a leaf that only lists it.
@@ -250,6 +263,7 @@ impl File {
     }
 
     async fn store_drafts(&self, pieces: &mut Pieces) -> Result<()> {
+        (!self.is_away()).then_some(()).ok_or(Error::CUT_OFF)?;
         let store = async |_| {
             let (mut stored, mut runs) = (pieces.clone(), Vec::new());
             self.store(&mut stored, &mut runs).await?;
@@ -270,6 +284,6 @@ impl File {
     }
 }
 
-fn draft_id(run: &scree_records::ChunkRun) -> u64 {
-    scree_codec::checksum(&run.id.to_le_bytes())
+fn draft_id(run: &Run) -> u64 {
+    scree_codec::checksum(&run.chunks.id.to_le_bytes())
 }

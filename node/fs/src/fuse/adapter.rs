@@ -128,10 +128,17 @@ fn lock(
 
 impl Served {
     fn note<T>(&self, outcome: Result<T>) -> Result<T> {
-        let failure = outcome
-            .as_ref()
-            .err()
-            .filter(|error| matches!(error, Error::Records(_) | Error::Format | Error::Lapsed));
+        let failure = outcome.as_ref().err().filter(|error| {
+            matches!(
+                error,
+                Error::Records(_)
+                    | Error::Format
+                    | Error::Lapsed
+                    | Error::Forged
+                    | Error::CacheDamaged
+                    | Error::Disk(_)
+            )
+        });
         self.mount.count(|counts| {
             counts.requests += 1;
             counts.failures += u64::from(failure.is_some());
@@ -548,7 +555,8 @@ impl Filesystem for Adapter {
         let write = async move |it: &Rc<Served>| {
             it.write(handle.0, offset, data, may_append, drops_privileges).await?;
             // The kernel follows only a write through its pages with an `fsync`.
-            match may_append && flags.0 & libc::O_DSYNC != 0 {
+            let is_direct = flags.0 & libc::O_DIRECT != 0 || it.handle(handle.0)?.appends;
+            match is_direct && flags.0 & libc::O_DSYNC != 0 {
                 true => it.handle(handle.0)?.file().commit().await,
                 false => Ok(()),
             }
@@ -679,9 +687,19 @@ impl Filesystem for Adapter {
         );
     }
 
-    fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let name = bytes(name);
+    fn getxattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        name: &OsStr,
+        room: u32,
+        reply: ReplyXattr,
+    ) {
+        let (name, caller) = (bytes(name), (user(request), request.pid()));
         let get = async move |it: &Rc<Served>| {
+            if let Some(word) = name.strip_prefix(super::control::LEAD) {
+                return it.control(node.0, word, caller).await;
+            }
             let (id, open) = it.target(node.0)?;
             it.mount.xattr(id, open.as_deref(), &name).await
         };

@@ -15,7 +15,9 @@ impl From<Error> for Errno {
             Error::NameTooLong => libc::ENAMETOOLONG,
             Error::TooLarge => libc::EFBIG,
             Error::TooManyLinks => libc::EMLINK,
-            Error::NoRoom | Error::Records(Records::Full | Records::IndexFull) => libc::ENOSPC,
+            Error::NoRoom
+            | Error::CacheFull
+            | Error::Records(Records::Full | Records::IndexFull) => libc::ENOSPC,
             Error::NoAttribute => libc::ENODATA,
             Error::NotPermitted => libc::EPERM,
             Error::ReadOnly => libc::EROFS,
@@ -23,11 +25,24 @@ impl From<Error> for Errno {
             Error::TooManyLocks => libc::ENOLCK,
             Error::Interrupted => libc::EINTR,
             Error::Gone | Error::NoFileSystem | Error::NoSnapshot => libc::ESTALE,
-            Error::Records(Records::Denied(_)) => libc::EACCES,
+            Error::Records(Records::Denied(_))
+            | Error::NotGranted
+            | Error::GrantExpired
+            | Error::NotOwner
+            | Error::NoReader => libc::EACCES,
+            Error::OtherRealm => libc::EXDEV,
+            Error::Uncached | Error::CUT_OFF => libc::ENETDOWN,
             Error::Lapsed
             | Error::Moved
             | Error::Forked(..)
             | Error::Format
+            | Error::CacheDamaged
+            | Error::Disk(_)
+            | Error::Forged
+            | Error::UnknownOwner(_)
+            | Error::OtherOwner(_)
+            | Error::Switched
+            | Error::OtherShard
             | Error::Records(_) => libc::EIO,
         })
     }

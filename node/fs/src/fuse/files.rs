@@ -18,7 +18,8 @@ pub(super) struct Handle {
     node: u64,
     open: Rc<Opened>,
     pub is_writable: bool,
-    appends: bool,
+    /// It was opened to append, and so passes the kernel's pages by.
+    pub appends: bool,
 }
 
 impl Handle {
@@ -64,6 +65,7 @@ impl Served {
         node.open = Rc::downgrade(&open);
         let is_writable = flags & libc::O_ACCMODE != libc::O_RDONLY;
         let (handle, appends) = (self.new_handle(), is_writable && flags & libc::O_APPEND != 0);
+        let is_writable = is_writable || flags & libc::O_TRUNC != 0;
         self.files
             .borrow_mut()
             .insert(handle, Rc::new(Handle { node: number, open, is_writable, appends }));
@@ -97,6 +99,9 @@ impl Served {
             }
             (is_up_to_date, file)
         };
+        if flags & libc::O_ACCMODE != libc::O_RDONLY || flags & libc::O_TRUNC != 0 {
+            self.mount.check_grant(file.id).await?;
+        }
         let (handle, granted) = self.attach(number, file.clone(), flags)?;
         let finish = async {
             self.handle(handle)?.open.cleared.clone().await;
@@ -158,11 +163,13 @@ impl Served {
     ) -> Result<()> {
         let handle = self.handle(number)?;
         self.prepare_change(&handle, drops_privileges).await?;
-        let wish = Some(offset).filter(|_| !(handle.appends && may_append));
+        // `fcntl` may have asked for appends since the open.
+        let appends = may_append && (handle.appends || handle.file().is_shared);
+        let wish = Some(offset).filter(|_| !appends);
         let (len, start) =
             (data.len() as u64, handle.file().write(Opener(number), wish, data).await?);
         // Not every kernel drops its pages behind a direct write, whose writer has none locked.
-        if wish.is_none() && self.nodes.borrow_mut().get(handle.node)?.has_pages {
+        if appends && handle.appends && self.nodes.borrow_mut().get(handle.node)?.has_pages {
             self.invalidate_range(handle.node, start..start + len).await;
         }
         if start != offset {

@@ -1,6 +1,7 @@
 //! A mount as a Linux file system. One thread reads the kernel's requests, and the caller's does them.
 
 mod adapter;
+pub mod control;
 mod directories;
 mod errno;
 mod files;
@@ -35,6 +36,8 @@ pub struct Settings {
     /// Not only the user who mounts it may use it.
     pub allows_others: bool,
     pub options: Vec<MountOption>,
+    /// Who may give it orders, beside root.
+    pub user: u32,
 }
 
 /// What the kernel has been told of a mount.
@@ -47,6 +50,9 @@ struct Served {
     complained: Cell<Option<std::time::Instant>>,
     /// The requests that wait for a lock, by id.
     waits: RefCell<FxHashMap<u64, Rc<Notify>>>,
+    user: u32,
+    /// The orders that are being answered, by thread.
+    calls: RefCell<std::collections::BTreeMap<u32, control::Call>>,
     notifier: Notifier,
     /// Nodes whose pages are stale. Dropping those may wait for a read, so a thread of its own does it.
     stale: blocking::Sender<Stale>,
@@ -94,6 +100,8 @@ pub async fn serve(
         last_handle,
         complained,
         waits,
+        user: settings.user,
+        calls: RefCell::default(),
         notifier: notifier.clone(),
         stale,
         _alive,

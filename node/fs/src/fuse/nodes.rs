@@ -21,12 +21,15 @@ pub(super) const TERM: Duration = Duration::from_secs(1);
 /// No file's id has this bit.
 const ALIAS: u64 = 1 << 63;
 const REFUSALS_MAX: usize = 1024;
+/// An open this soon after a lookup is taken to have come by it.
+const RETRY_TIME: Duration = Duration::from_millis(100);
 /// What programs should read or write at once.
 const BLOCK_BYTES: u32 = 128 << 10;
 
 pub(super) struct Node {
     id: FileId,
     lookups: u64,
+    looked_up: Option<Instant>,
     /// It lives as long as the kernel has a handle.
     pub open: Weak<Opened>,
     /// The last attributes that the kernel was given, unless it has written since.
@@ -81,6 +84,7 @@ impl Node {
         Self {
             id,
             lookups: 0,
+            looked_up: None,
             open: Weak::new(),
             told: None,
             moves,
@@ -185,6 +189,11 @@ impl Nodes {
 
     /// Whether this thread's open is to be refused. The kernel tries only once more.
     pub fn refuses(&mut self, thread: u32, node: u64, is_up_to_date: bool) -> bool {
+        // All threads outside the mount's namespace of processes have this number.
+        if thread == 0 {
+            let looked_up = self.all.get(&node).and_then(|node| node.looked_up);
+            return !is_up_to_date && looked_up.is_none_or(|at| now() - at > RETRY_TIME);
+        }
         let refuses = self.refused.remove(&thread) != Some(node) && !is_up_to_date;
         if refuses {
             self.note_refusal(thread, node);
@@ -209,11 +218,11 @@ impl Nodes {
 
 impl Served {
     pub(super) fn id(&self, node: u64) -> Result<FileId> {
-        Ok(self.nodes.borrow_mut().get(node)?.id)
+        Ok(self.mount.real_id(self.nodes.borrow_mut().get(node)?.id))
     }
 
     pub(super) fn target(&self, node: u64) -> Result<(FileId, Option<Rc<File>>)> {
-        self.nodes.borrow_mut().get(node).map(|node| (node.id, node.file()))
+        self.nodes.borrow_mut().get(node).map(|node| (self.mount.real_id(node.id), node.file()))
     }
 
     pub(super) fn tell(&self, node: u64, attributes: Attributes) -> Result<FileAttr> {
@@ -223,6 +232,10 @@ impl Served {
     /// Counts a lookup.
     pub(super) fn enter(&self, attributes: Attributes) -> Found {
         let (nodes, id) = (&mut *self.nodes.borrow_mut(), attributes.id);
+        if let Some(local) = self.mount.cells.local.as_ref().filter(|local| !local.is_offline.get())
+        {
+            local.drop_alias(id);
+        }
         let mut number = nodes.present(id);
         if nodes
             .all
@@ -235,7 +248,7 @@ impl Served {
             nodes.aliases.insert(id, number);
         }
         let node = nodes.all.entry(number).or_insert_with(|| Node::new(id, attributes.moves));
-        node.lookups += 1;
+        (node.lookups, node.looked_up) = (node.lookups + 1, Some(now()));
         // This reply has one number for both the node and the inode, so an alias must be asked for the latter.
         let term = if number == id.0 { TERM } else { Duration::ZERO };
         Found { attributes: FileAttr { ino: INodeNo(number), ..node.tell(attributes) }, term }

@@ -10,7 +10,7 @@ use scree_records::{Change, Expect, Line, Name, Record};
 
 use crate::body::{Origin, Pinned};
 use crate::cells::{Cells, Digest, Key, Stored};
-use crate::inode::{Replaced, Version};
+use crate::inode::Replaced;
 use crate::stored::{self, Gate, Shelf, kind};
 use crate::{FileId, Result};
 
@@ -66,7 +66,7 @@ async fn unneeded(
         if stored::decode::<Replaced>(&line.summary)?.has_leaves
             && let Some((_, record)) = shard.get(&Name::new(kind::VERSION, line.suffix)).await?
         {
-            Version::from_record(&record)?.body.leaf_ids().for_each(|id| _ = leaves.remove(&id));
+            cells.version_in(&record)?.body.leaf_ids().for_each(|id| _ = leaves.remove(&id));
         }
     }
     let mut lines = shard.list(kind::PAST, &[file]);

@@ -8,10 +8,10 @@ use scree_records::{Change, Expect, Line, Listing, Name};
 
 use super::{Keeper, REST_PER_LINE, REST_PER_LISTING, leaves, pass_over};
 use crate::catalogue::{Head, remove_shard};
-use crate::cells::{Cells, Digest, Key};
+use crate::cells::{Cells, Digest, Key, Transaction};
 use crate::inode::Replaced;
 use crate::stored::{self, Gate, Shelf, TALLY, ask_for_sweep, kind};
-use crate::{Error, FileId, Result, Tally, Time, session};
+use crate::{FileId, Result, Tally, Time, session};
 
 /// In one round, since it may have to wait for each.
 const INTENTS_MAX: usize = 8;
@@ -47,14 +47,14 @@ impl Keeper {
             // A head is written before its shards, and no id is used again.
             None => match Head::of(&home).await?.filter(|(_, head)| head.id == id) {
                 Some((_, head)) => last.insert(Known {
-                    cells: Cells::new(home, &head, self.tuning, None, 0),
+                    cells: Rc::new(Cells::new(home, &head, self.tuning, 0)),
                     head,
                     read: now(),
                 }),
                 None => return remove_shard(&shard).await,
             },
         };
-        if number >= head.shards {
+        if cells.shards().get(usize::from(number)).is_none_or(|it| it.locator != shard.locator) {
             return remove_shard(&shard).await;
         }
         let mut round = Round {
@@ -115,7 +115,9 @@ impl Round<'_> {
         let (mut graves, age) = (self.shard.list(kind::GRAVE, &[]), self.head.retention.age);
         while let Some(line) = self.next(&mut graves).await? {
             let [_, id] = stored::numbers(&line.suffix)?;
-            if stored::decode::<Time>(&line.summary)?.age() >= age {
+            // Only its own shard's word on when a file was deleted counts.
+            let is_here = self.cells.shelf_of(FileId(id)).locator == self.shard.locator;
+            if is_here && stored::decode::<Time>(&line.summary)?.age() >= age {
                 pass_over(self.purge(FileId(id), &line).await);
             }
         }
@@ -126,20 +128,35 @@ impl Round<'_> {
     async fn purge(&self, id: FileId, grave: &Line) -> Result<()> {
         let name = Name::new(kind::GRAVE, grave.suffix.clone());
         let purge = self.cells.transact(async |it| {
-            let inode = it.inode(id).await?;
+            let Some(inode) = it.find(id).await? else { return Ok(false) };
             // It may have been restored, and deleted again.
             let is_same =
                 self.shard.get(&name).await?.is_some_and(|(_, it)| it.summary == grave.summary);
-            if inode.links == 0 && is_same && inode.grave(id)? == name {
+            let is_due = inode.links == 0 && is_same && self.cells.grave(id, &inode)? == name;
+            if is_due {
                 it.write(Key::inode(id), None);
-                it.also(id, Change::Delete(name.clone()));
+                it.also(id, Change::Delete(name.clone()))?;
                 if inode.version().is_ok_and(|version| version.body.has_leaves()) {
-                    it.also(id, ask_for_sweep(id));
+                    it.also(id, ask_for_sweep(id))?;
                 }
             }
-            Ok(())
+            Ok(is_due)
         });
-        purge.await.or_else(|error| (error == Error::Gone).then_some(()).ok_or(error))
+        if purge.await? { Ok(()) } else { self.cells.drop_stale_grave(id, name).await }
+    }
+
+    /// What is left of a page goes after its directory.
+    async fn purge_void(&self, key: Key) -> Result<()> {
+        if self.cells.settled(Key::inode(key.id)).await?.cell.is_some() {
+            return Ok(());
+        }
+        let purge = async |it: &mut Transaction| {
+            if it.read(key).await?.is_none() && it.find(key.id).await?.is_none() {
+                it.write(key, None);
+            }
+            Ok(())
+        };
+        self.cells.transact(purge).await
     }
 
     async fn drop_versions(&mut self) -> Result<()> {
@@ -156,6 +173,7 @@ impl Round<'_> {
                 (Name::new(kind::VERSION, line.suffix), replaced.has_leaves.then_some(FileId(id)));
             let doomed = match replaced.at.age() >= retention.age {
                 true => Some(version),
+                false if replaced.has_clashed => None,
                 false => {
                     kept.push_back(version);
                     if kept.len() > retention.versions as usize { kept.pop_front() } else { None }
@@ -226,6 +244,10 @@ impl Round<'_> {
                         (tally.files + 1, tally.bytes.saturating_add(bytes))
                 }
                 None => {}
+            }
+            if digest.is_void {
+                self.keeper.rest.update(|sum| sum + REST_PER_LISTING);
+                pass_over(self.purge_void(Key::of(&line.suffix)?).await);
             }
             if digest.has_intent && intents.next().is_some() {
                 pass_over(self.cells.settled(Key::of(&line.suffix)?).await.map(drop));

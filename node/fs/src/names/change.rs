@@ -9,7 +9,7 @@ use crate::inode::{Data, Inode, Link, SET_GROUP};
 use crate::page::Page;
 use crate::{Attributes, Error, FileId, Kind, Mount, Result, Time, acl};
 
-const LINKS_MAX: u32 = 65_000;
+pub(crate) const LINKS_MAX: u32 = 65_000;
 
 #[derive(Clone, Debug)]
 pub struct New {
@@ -56,20 +56,27 @@ impl Mount {
 
     pub async fn create(&self, directory: FileId, name: &[u8], new: &New) -> Result<Attributes> {
         let link = self.link_to_change(directory, name)?;
+        let drawn = std::cell::Cell::new(None);
         let created = self.cells.transact(async |it| {
+            // If the mount has gone offline meanwhile, the cluster may have the file by that id.
+            let former = drawn.get().filter(|_| it.local.is_some());
             if it.follow(&link).await?.is_some() {
                 return Err(Error::Exists);
             }
             // A file is beside its entry, so that one batch makes both. Directories spread the tree out.
-            let id = self
-                .cells
-                .new_id(Some(it.place(&link).await?).filter(|_| new.kind != Kind::Directory));
-            let inode = new.inode(&*it.inode(directory).await?, link.clone());
+            let beside = Some(it.place(&link).await?).filter(|_| new.kind != Kind::Directory);
+            let parent = it.inode(directory).await?;
+            let id = former.unwrap_or_else(|| self.cells.new_id((directory, &parent), beside));
+            let inode = new.inode(&parent, link.clone());
+            drawn.set(Some(id));
             it.set_entry(&link, Some((id, new.kind))).await?;
             Ok((id, it.put(id, inode)))
         });
         let (id, inode) = created.await?;
         self.note_change(directory);
+        if self.cells.local.as_ref().is_some_and(|local| !local.has_inode(id)) {
+            self.want(id);
+        }
         Ok(self.describe(id, &inode))
     }
 
@@ -84,6 +91,7 @@ impl Mount {
                 LINKS_MAX.. => return Err(Error::TooManyLinks),
                 _ => it.set_entry(&link, Some((id, old.kind()))).await?,
             }
+            it.check_realms(id, directory).await?;
             let (links, home) = (old.links + 1, Some(link.clone()));
             Ok(it.put(id, Inode { links, home, changed: Time::now(), ..(*old).clone() }))
         });

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use scree_records::Change;
 
 use super::{descend, entries_of, find};
-use crate::cells::{Cell, Key, Transaction};
+use crate::cells::{Cell, Key, Renamed, Transaction};
 use crate::inode::{Data, Inode, Link, STICKY};
 use crate::page::{self, Page, Path};
 use crate::{Entry, Error, FileId, Kind, Mount, Result, Time, stored};
@@ -15,7 +15,22 @@ impl Transaction<'_> {
     /// With the hash of the name.
     async fn page(&mut self, link: &Link) -> Result<(u64, Key, Cell)> {
         let (cells, hash) = (self.cells, self.cells.hash(&link.name));
-        match descend(cells, (link.parent, hash), async |key| self.read(key).await).await {
+        let found = match self.local {
+            // The copy has no pages, so this one has only the entry that matters.
+            Some(local) => {
+                let (key, mut inode) =
+                    (Key::inode(link.parent), (*self.inode(link.parent).await?).clone());
+                (inode.kind() == Kind::Directory).then_some(()).ok_or(Error::NotDirectory)?;
+                let entry = match self.renamed.iter().rfind(|it| it.link == *link) {
+                    Some(renamed) => renamed.after.clone(),
+                    None => local.entry(link.parent, hash, &link.name)?,
+                };
+                inode.data = Data::Directory(Page::Entries(entry.into_iter().collect()));
+                Ok((key, Cell::Inode(Rc::new(inode))))
+            }
+            None => descend(cells, (link.parent, hash), async |key| self.read(key).await).await,
+        };
+        match found {
             Ok((_, Cell::Inode(inode))) if inode.links == 0 => Err(Error::Absent),
             Err(Error::Gone) => Err(Error::Absent),
             found => found.map(|(key, cell)| (hash, key, cell)),
@@ -34,6 +49,9 @@ impl Transaction<'_> {
         self.names.insert((link.parent, link.name.clone()), found);
         let Some(id) = found else { return Ok(None) };
         match self.inode(id).await {
+            Ok(inode) if self.cells.is_signed && !inode.may_be_at(link.parent, &link.name) => {
+                Err(Error::Moved)
+            }
             Ok(inode) if inode.links > 0 => Ok(Some((id, inode))),
             Ok(_) | Err(Error::Gone) => Err(Error::Moved),
             Err(error) => Err(error),
@@ -73,14 +91,18 @@ impl Transaction<'_> {
         if place.is_ok_and(|at| entries.remove(at).name != link.name) {
             return Err(Error::NoRoom);
         }
-        if let Some((id, kind)) = target {
-            let name = Bytes::copy_from_slice(&link.name);
-            entries.insert(place.unwrap_or_else(|at| at), Entry { hash, name, id, kind });
-        }
+        let after = target.map(|(id, kind)| Entry {
+            hash,
+            name: Bytes::copy_from_slice(&link.name),
+            id,
+            kind,
+        });
+        after.iter().for_each(|entry| entries.insert(place.unwrap_or_else(|at| at), entry.clone()));
+        self.renamed.push(Renamed { link: link.clone(), hash, before: expected.flatten(), after });
         let is_crowded =
             target.is_some() && page::is_crowded(&entries, self.cells.tuning.page_entries_max);
         let page = if is_crowded && !key.path.is_deepest() {
-            self.split(key, &entries)
+            self.split(key, &entries).await?
         } else {
             Page::Entries(entries)
         };
@@ -88,15 +110,19 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    fn split(&mut self, key: Key, entries: &[Entry]) -> Page {
+    async fn split(&mut self, key: Key, entries: &[Entry]) -> Result<Page> {
         for path in key.path.children() {
+            // A page that has gone may have left its counter.
+            if self.cells.is_signed && self.read(Key { path, ..key }).await?.is_some() {
+                return Err(Error::Moved);
+            }
             let own = entries.iter().filter(|entry| path.hashes().contains(&entry.hash)).cloned();
             self.write(
                 Key { path, ..key },
                 Some(Cell::Page(Rc::new(Page::Entries(own.collect())))),
             );
         }
-        Page::Fork
+        Ok(Page::Fork)
     }
 
     fn put_page(&mut self, key: Key, old: &Cell, page: Page, is_modified: bool) {
@@ -114,8 +140,11 @@ impl Transaction<'_> {
     }
 
     /// The inode has lost this link. With its last it is deleted, and kept as long as versions are.
-    pub(super) fn drop_link(&mut self, id: FileId, old: &Inode, link: &Link) -> Result<()> {
+    pub(crate) fn drop_link(&mut self, id: FileId, old: &Inode, link: &Link) -> Result<()> {
         match &old.data {
+            Data::Directory(_) if let Some(local) = self.local => {
+                local.is_empty(id)?.then_some(()).ok_or(Error::NotEmpty)?
+            }
             Data::Directory(Page::Fork) => return Err(Error::Forked(id, old.moves)),
             Data::Directory(Page::Entries(entries)) if !entries.is_empty() => {
                 return Err(Error::NotEmpty);
@@ -131,7 +160,10 @@ impl Transaction<'_> {
         inode.home.take_if(|home| home == link);
         if inode.links == 0 {
             inode.home = Some(link.clone());
-            self.also(id, Change::Put(inode.grave(id)?, stored::bare(&inode.changed)));
+            self.also(
+                id,
+                Change::Put(self.cells.grave(id, &inode)?, stored::bare(&inode.changed)),
+            )?;
         }
         self.put(id, inode);
         self.make_room();
@@ -142,14 +174,16 @@ impl Transaction<'_> {
 impl Mount {
     /// Call after a directory's entries have changed.
     pub(crate) fn note_change(&self, directory: FileId) {
-        let root = self.cells.cached(Key::inode(directory)).and_then(|seen| seen.stored.now);
-        if root.is_none_or(|cell| matches!(cell.page(), Ok(Page::Fork))) {
+        let root = self.cells.cached(Key::inode(directory)).and_then(|seen| seen.cell);
+        if self.cells.offline().is_none()
+            && root.is_none_or(|cell| matches!(cell.page(), Ok(Page::Fork)))
+        {
             self.touch(directory);
         }
     }
 
     /// Joins the pages of an empty directory, from the bottom up, so that it can be removed.
-    async fn join_pages(&self, id: FileId) -> Result<()> {
+    pub(crate) async fn join_pages(&self, id: FileId) -> Result<()> {
         let mut forks = vec![Path::ROOT];
         while let Some(&path) = forks.last() {
             let join = async |it: &mut Transaction| {

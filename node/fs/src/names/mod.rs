@@ -8,13 +8,15 @@ use std::time::Duration;
 
 use futures_util::future::{join, try_join_all};
 
+pub(crate) use self::change::LINKS_MAX;
 pub use self::change::New;
 pub use self::rename::Renaming;
 use crate::cells::{Cell, Cells, FRESH, Key, give_way};
+use crate::local::Local;
 use crate::page::{HASH_BITS, Page, Path};
 use crate::{Attributes, Entry, Error, FileId, Mount, Result};
 
-const NAME_BYTES_MAX: usize = 255;
+pub(crate) const NAME_BYTES_MAX: usize = 255;
 const PAGES_AT_ONCE: u64 = 16;
 const LOOKUPS_MAX: u32 = 4;
 const ATTEMPTS_MAX: u32 = 100;
@@ -51,7 +53,7 @@ async fn descend(
     let is_fork = |cell: &Cell| matches!(cell.page(), Ok(Page::Fork));
     let mut key = Key::inode(id);
     loop {
-        if !cells.cached(key).and_then(|seen| seen.stored.now).is_some_and(|cell| is_fork(&cell)) {
+        if !cells.cached(key).and_then(|seen| seen.cell).is_some_and(|cell| is_fork(&cell)) {
             match read(key).await? {
                 Some(cell) if is_fork(&cell) => {}
                 Some(cell) => return cell.page().map(drop).map(|()| (key, cell)),
@@ -86,7 +88,7 @@ async fn steadily<T>(mut age: Duration, attempt: impl AsyncFn(Duration) -> Resul
 impl Mount {
     async fn page(&self, directory: FileId, hash: u64, age: Duration) -> Result<(Key, Cell)> {
         descend(&self.cells, (directory, hash), async |key| {
-            Ok(self.cells.read(key, age).await?.stored.now)
+            Ok(self.cells.read(key, age).await?.cell)
         })
         .await
     }
@@ -94,6 +96,16 @@ impl Mount {
     pub async fn lookup(&self, directory: FileId, name: &[u8]) -> Result<Attributes> {
         check_name(name)?;
         let hash = self.cells.hash(name);
+        let here = |local: &Local| {
+            let id = local.entry(directory, hash, name)?.ok_or(Error::Absent)?.id;
+            Ok(self.describe(id, &*local.inode(id)?))
+        };
+        self.cells
+            .here_or_there(here, async || self.lookup_there(directory, hash, name).await)
+            .await
+    }
+
+    async fn lookup_there(&self, directory: FileId, hash: u64, name: &[u8]) -> Result<Attributes> {
         let id_at = async |age| {
             let (_, page) = self.page(directory, hash, age).await?;
             find(entries_of(&page), hash, name).map(|entry| entry.id).ok_or(Error::Absent)
@@ -116,6 +128,8 @@ impl Mount {
             let is_elsewhere =
                 inode.home.as_ref().is_some_and(|it| it.parent != directory || it.name != name);
             match inode.links {
+                // An entry must not lend its directory's writers a file of others.
+                _ if self.cells.is_signed && !inode.may_be_at(directory, name) => Err(Error::Moved),
                 // It had the name when the page was read, and the next may lose it as fast.
                 _ if tries.replace(tries.get() + 1) >= LOOKUPS_MAX => Ok(self.describe(id, &inode)),
                 0 => Err(Error::Moved),
@@ -130,7 +144,7 @@ impl Mount {
     fn guess(&self, id: FileId, hash: u64, name: &[u8]) -> Option<FileId> {
         let mut path = Path::ROOT;
         loop {
-            match self.cells.cached(Key { id, path })?.stored.now?.page().ok()? {
+            match self.cells.cached(Key { id, path })?.cell?.page().ok()? {
                 Page::Entries(entries) => return find(entries, hash, name).map(|entry| entry.id),
                 Page::Fork => path = (!path.is_deepest()).then(|| path.toward(hash))?,
             }
@@ -139,10 +153,21 @@ impl Mount {
 
     /// The entries from this hash on. One that is there throughout a listing is listed once.
     pub async fn list(&self, directory: FileId, from: u64) -> Result<Listing> {
-        let end = 1 << HASH_BITS;
-        if from >= end {
+        if from >= 1 << HASH_BITS {
             return Ok(Listing::default());
+        } else if from == 0 {
+            self.want(directory);
         }
+        self.cells
+            .here_or_there(
+                |local| local.list(directory, from),
+                async || self.list_there(directory, from).await,
+            )
+            .await
+    }
+
+    async fn list_there(&self, directory: FileId, from: u64) -> Result<Listing> {
+        let end = 1 << HASH_BITS;
         let page = async |hash| {
             steadily(self.age_to_open(), async |age| self.page(directory, hash, age).await).await
         };

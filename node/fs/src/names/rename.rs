@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 
 use super::change::check_replaceable;
-use crate::cells::{Cell, FRESH, Key, Transaction};
+use crate::cells::{Cell, Key, Transaction};
 use crate::inode::{Inode, Link};
+use crate::signing::realm_of;
 use crate::{Error, FileId, Kind, Mount, Result, Time};
 
 /// What becomes of a file that has the new name.
@@ -30,18 +31,26 @@ impl Transaction<'_> {
             if directory == moved {
                 return Err(Error::Invalid("a directory cannot be moved into itself"));
             }
-            let inode = self
-                .cells
-                .inode(directory, FRESH)
-                .await
-                .map_err(|error| error.for_gone(Error::Moved))?;
+            let inode =
+                self.latest(directory).await.map_err(|error| error.for_gone(Error::Moved))?;
             let is_new = passed.insert(directory);
             directory = inode.home.as_ref().filter(|_| is_new).ok_or(Error::Moved)?.parent;
         }
         Ok(())
     }
 
+    /// No file leaves a realm, since what was signed for it would no longer be valid.
+    pub(crate) async fn check_realms(&mut self, one: FileId, other: FileId) -> Result<()> {
+        if !self.cells.is_signed || one == other {
+            return Ok(());
+        }
+        let mut realm =
+            async |id| Ok::<_, Error>(realm_of(id, self.inode(id).await?.deed.as_ref()));
+        (realm(one).await? == realm(other).await?).then_some(()).ok_or(Error::OtherRealm)
+    }
+
     async fn rehome(&mut self, id: FileId, from: &Link, to: &Link) -> Result<()> {
+        self.check_realms(from.parent, to.parent).await?;
         let kind = self.inode(id).await?.kind();
         if kind == Kind::Directory && from.parent != to.parent {
             self.check_outside(id, to.parent).await?;

@@ -5,12 +5,15 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use scree_cluster::{Health, Native, Settings};
-use scree_fs::{File, FileSystem, Keeper, Mount, Options, Result, Retention, Tuning, namespace_of};
+use scree_fs::{
+    File, FileSystem, INSPECTOR, Keeper, Keys, Mount, Options, Result, Retention, Signing, Tally,
+    Tuning, namespace_of,
+};
 use scree_io::sim::{Process, below};
 use scree_io::sleep;
 use scree_net::token::{Claims, Issuer, Right};
 use scree_net::{Holder, SecretKey};
-use scree_records::{Client, Listing, PoolId, Remote};
+use scree_records::{Client, Deferred, Listing, PoolId, Remote};
 use tokio::sync::oneshot;
 
 use crate::fleet::{Fleet, host};
@@ -50,7 +53,21 @@ pub fn tuning() -> Tuning {
         heartbeat: Duration::from_millis(700),
         silence: Duration::from_secs(2),
         patrol: Duration::from_millis(if below(8) == 0 { 60 } else { 800 }),
+        block_bytes: 1024,
+        offline_after: Duration::from_secs(1),
+        segment_bytes: 16 << 10,
+        replayed_max: [1, 4, 1024][below(3) as usize],
+        is_heedless: false,
     }
+}
+
+pub fn owner() -> SecretKey {
+    SecretKey::from_seed([2; 32])
+}
+
+/// Signatures take time, and so most seeds do without.
+pub fn any_signing() -> Signing {
+    *[Signing::Signed, Signing::Encrypted].get(below(12) as usize).unwrap_or(&Signing::None)
 }
 
 pub async fn pause(micros_max: u64) {
@@ -72,6 +89,17 @@ impl Site {
         tuning: Tuning,
         retention: Retention,
         adjust: impl Fn(&mut Settings),
+    ) -> Self {
+        Self::start_signed((nodes, drives), tuning, retention, any_signing(), |_, it| adjust(it))
+            .await
+    }
+
+    pub async fn start_signed(
+        (nodes, drives): (usize, usize),
+        tuning: Tuning,
+        retention: Retention,
+        signing: Signing,
+        adjust: impl Fn(usize, &mut Settings),
     ) -> Self {
         crate::common::trace();
         let (fleet, key) = (Fleet::new(nodes, drives, 1).await, SecretKey::from_seed([1; 32]));
@@ -96,11 +124,12 @@ impl Site {
                 master_keys: vec![MASTER_KEY.into()],
                 tls: false,
             });
-            adjust(settings);
+            settings.inspector = Some(INSPECTOR);
+            adjust(node, settings);
             site.start_node(node).await;
         }
         site.fleet.add_cold_pool().await;
-        site.system().await.create(COLD, retention, (0, 0)).await.unwrap();
+        site.system().await.create(COLD, retention, (0, 0), signing).await.unwrap();
         site
     }
 
@@ -111,27 +140,39 @@ impl Site {
     }
 
     /// With connections of its own. It waits for the cluster, however long that takes.
-    pub fn system(&self) -> impl Future<Output = FileSystem> + use<> {
-        let (nodes, holder, tuning) = (
-            Vec::from_iter((0..self.fleet.machines.len()).map(address)),
-            self.holder.clone(),
-            self.tuning,
-        );
-        async move {
-            loop {
-                match Remote::connect(nodes.clone(), holder.clone()).await {
-                    Ok(remote) => {
-                        return FileSystem::named(
-                            Client::new(Rc::new(remote), 0).patient(),
-                            NAME,
-                            tuning,
-                        )
-                        .unwrap();
-                    }
-                    Err(_) => sleep(Duration::from_millis(200)).await,
-                }
-            }
+    pub fn client(&self) -> impl FnOnce() -> Client + use<> {
+        let (nodes, holder) =
+            (Vec::from_iter((0..self.fleet.machines.len()).map(address)), self.holder.clone());
+        move || {
+            let transport = Rc::new(Deferred::default());
+            let connect =
+                async move || Remote::connect(nodes.clone(), holder.clone()).await.or(Err(None));
+            scree_io::spawn(transport.clone().connect(connect));
+            Client::new(transport, 0).patient()
         }
+    }
+
+    /// With the owner's key.
+    pub fn system(&self) -> impl Future<Output = FileSystem> + use<> {
+        self.system_for(Keys { identity: Some(owner()), owner: None }, self.tuning)
+    }
+
+    pub fn system_for(
+        &self,
+        keys: Keys,
+        tuning: Tuning,
+    ) -> impl Future<Output = FileSystem> + use<> {
+        let client = self.client();
+        async move { FileSystem::named(client(), NAME, tuning).unwrap().with_keys(keys) }
+    }
+
+    /// As an operator does it.
+    pub async fn delete(&self) {
+        let tuning = self.tuning;
+        let delete = async move |client: Client| {
+            FileSystem::named(client.patient(), NAME, tuning)?.delete().await
+        };
+        self.fleet.node(0).with_client(delete).await.unwrap();
     }
 
     pub async fn machine(&self, number: usize, options: Options) -> Machine {
@@ -140,12 +181,26 @@ impl Site {
         let process = Process::start_on(host, async move {
             let system = system.await;
             loop {
-                if let Ok(mount) = Mount::new(&system, options.clone()).await {
-                    return drop(done.send(mount));
+                match Mount::new(&system, options.clone()).await {
+                    Err(scree_fs::Error::Records(_)) => {}
+                    mount => return drop(done.send(mount)),
                 }
             }
         });
-        Machine { mount: mounted.await.unwrap(), process, host }
+        Machine { mount: mounted.await.unwrap().unwrap(), process, host }
+    }
+
+    /// Beside it there may be the head, the cell for moves, and one for each of three journals.
+    pub async fn wait_until_only_the_root_is_left(&self) -> std::result::Result<(), String> {
+        self.wait_until_empty_but_for(6 + 2 * usize::from(self.tuning.shards)).await?;
+        let (system, mut turns) = (self.system().await, 0..20);
+        while let tally = system.info().await.unwrap().tally
+            && tally != (Tally { files: 1, ..Tally::default() })
+        {
+            turns.next().ok_or(format!("{tally:?} is left"))?;
+            sleep(Duration::from_secs(1)).await;
+        }
+        Ok(())
     }
 
     /// Until the file system has no more than this many records, and no chunk.

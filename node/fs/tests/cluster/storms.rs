@@ -535,7 +535,7 @@ impl Storm {
         }
         self.site.fleet.wait_until_healthy().await;
         if one_in(5) {
-            self.system.delete().await.unwrap();
+            self.site.delete().await;
             return self.site.wait_until_empty_but_for(0).await.map(|()| self.totals);
         }
         self.system.change_retention(|it| *it = KEEP_NOTHING).await.unwrap();

@@ -69,6 +69,7 @@ impl Grants {
                 )
             }
             Request::Get { .. }
+            | Request::GetCopy { .. }
             | Request::Watch { .. }
             | Request::List { .. }
             | Request::Space(_)

@@ -37,7 +37,16 @@ fn resolve(nodes: &str) -> Result<Vec<SocketAddr>, Unreached> {
 impl Remote {
     /// `nodes` has one or more `host:port`, with commas between them. Resolving them blocks the thread.
     pub async fn reach(nodes: &str, holder: Holder) -> Result<Self, Unreached> {
-        Self::connect(resolve(nodes)?, holder).await.map_err(|failure| match failure {
+        Self::reach_at(resolve(nodes)?, holder).await
+    }
+
+    /// The first half of [`Self::reach`], for a thread that may block.
+    pub fn resolve(nodes: &str) -> Result<Vec<SocketAddr>, Unreached> {
+        resolve(nodes)
+    }
+
+    pub async fn reach_at(nodes: Vec<SocketAddr>, holder: Holder) -> Result<Self, Unreached> {
+        Self::connect(nodes, holder).await.map_err(|failure| match failure {
             (_, Trouble::Refused(Refusal::Denied(denial))) => Unreached::Denied(denial),
             (node, trouble) => Unreached::Node(node, trouble),
         })

@@ -15,7 +15,7 @@ use uuid::Uuid;
 use super::etcd::{self, SimEtcd};
 use crate::common::{Machine, Running, SEGMENT_BYTES, settings, sources};
 
-const DRIVE_BYTES: usize = 5 << 20;
+pub const DRIVE_BYTES: usize = 5 << 20;
 pub const CUT: Link = Link { cut: true, delay_max: Duration::ZERO, loss: 0, repeat: 0 };
 
 pub struct Fleet {

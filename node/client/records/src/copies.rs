@@ -1,0 +1,166 @@
+//! Reading for a caller that can tell right from wrong, and trusts no one node.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::{LocalBoxFuture, join, join_all};
+use scree_io::timeout;
+use scree_protocol::{DriveId, Fault, Map, MapView, Request, Response, Transport, key, stripe};
+
+use crate::{CHUNK_BYTES, ChunkRun, Client, Error, Hold, Name, Record, Stamp};
+
+/// A backup that takes longer counts as out of reach.
+const BACKUP_PATIENCE: Duration = Duration::from_secs(1);
+
+/// What one drive says of a record.
+pub struct Witness {
+    drive: DriveId,
+    pub found: Option<(Stamp, Record)>,
+}
+
+fn describe(map: &Map, drive: DriveId) -> String {
+    let Some(it) = map.drives.get(drive.0 as usize) else { return "an unknown node".into() };
+    format!("node {} (drive {})", map.node(it.node).name.escape_default(), it.uuid)
+}
+
+impl Client {
+    /// The primary's word, and then that of each in-sync backup that answers. With `holds`, the runs
+    /// of the primary's record are held. Those of the others can be read while they are listed.
+    pub async fn get_copies(
+        &self,
+        locator: &Bytes,
+        name: &Name,
+        holds: bool,
+    ) -> Result<(Vec<Witness>, Hold), Error> {
+        let group = async || {
+            self.persist(async |map| {
+                self.group(map, key::hash(locator)).map(|it| (it.primary, it.in_sync.clone()))
+            })
+            .await
+        };
+        let ask = async |drive| {
+            let request = Request::GetCopy { locator: locator.clone(), name: name.clone() };
+            match timeout(BACKUP_PATIENCE, self.0.transport.call(drive, request)).await {
+                Ok(Ok(Response::Record(found))) => Some(Witness { drive, found }),
+                _ => None,
+            }
+        };
+        let first = async || match holds {
+            true => self.get_held(locator, name).await,
+            false => {
+                Ok(self.get(locator, name).await?.map(|(stamp, it)| (stamp, it, Hold::default())))
+            }
+        };
+        loop {
+            let (primary, members) = group().await?;
+            let backups = members.iter().copied().filter(|drive| *drive != primary);
+            let (found, others) = join(first(), join_all(backups.map(ask))).await;
+            let (found, hold) = found?.map(|(stamp, record, hold)| ((stamp, record), hold)).unzip();
+            // After a failover it would not know who has answered.
+            if group().await? == (primary, members) {
+                let all = [Witness { drive: primary, found }].into_iter();
+                return Ok((
+                    all.chain(others.into_iter().flatten()).collect(),
+                    hold.unwrap_or_default(),
+                ));
+            }
+        }
+    }
+
+    /// For a log line.
+    pub fn name_of(&self, witness: &Witness) -> String {
+        match self.0.transport.map() {
+            MapView::Known(map) => describe(&map, witness.drive),
+            _ => describe(&Map::default(), witness.drive),
+        }
+    }
+
+    /// Reads a range of a run until it `passes`, if need be without one of the nodes or drives that
+    /// have given a part of it. `None` if that does not help. It logs who has lied.
+    pub async fn read_verified<T>(
+        &self,
+        run: ChunkRun,
+        range: Range<u64>,
+        passes: impl Fn(Vec<Bytes>) -> Option<T>,
+    ) -> Result<Option<T>, Error> {
+        let read = async |map: &Map, avoided: &BTreeSet<DriveId>| {
+            let transport =
+                Avoiding { inner: &*self.0.transport, avoided, heard: RefCell::default() };
+            let mut parts = Vec::new();
+            for ((id, len), base) in run.chunks().zip((0..).step_by(CHUNK_BYTES)) {
+                let within = |offset: u64| offset.saturating_sub(base).min(len as u64) as usize;
+                let part = within(range.start)..within(range.end);
+                if !part.is_empty() {
+                    parts.extend(stripe::read(&transport, &self.0.pace, map, id, len, part).await?);
+                }
+            }
+            Ok::<_, Fault>((passes(parts), transport.heard.take()))
+        };
+        self.persist(async |map| {
+            let (value, suspects) = read(map, &BTreeSet::new()).await?;
+            if value.is_some() {
+                return Ok(value);
+            }
+            let is_beside = |a: DriveId, b: DriveId| map.drive(a).node == map.drive(b).node;
+            let node_of =
+                |drive: DriveId| map.members().filter(|it| is_beside(*it, drive)).collect();
+            let nodes = suspects.iter().map(|drive| (*drive, node_of(*drive)));
+            let mut tried = BTreeSet::new();
+            for (drive, avoided) in
+                nodes.chain(suspects.iter().map(|drive| (*drive, [*drive].into())))
+            {
+                if tried.insert(BTreeSet::clone(&avoided))
+                    && let Ok((Some(value), _)) = read(map, &avoided).await
+                {
+                    let liar = describe(map, drive);
+                    tracing::warn!("{liar} has served altered bytes; others had the right ones");
+                    return Ok(Some(value));
+                }
+            }
+            let names = Vec::from_iter(suspects.iter().map(|drive| describe(map, *drive)));
+            tracing::error!(
+                "bytes from {} fail verification, and no others help",
+                names.join(", ")
+            );
+            Ok(None)
+        })
+        .await
+    }
+}
+
+/// Treats some drives as if they had lost their fragments, and notes which others give data.
+struct Avoiding<'a> {
+    inner: &'a dyn Transport,
+    avoided: &'a BTreeSet<DriveId>,
+    heard: RefCell<BTreeSet<DriveId>>,
+}
+
+impl Transport for Avoiding<'_> {
+    fn map(&self) -> MapView {
+        self.inner.map()
+    }
+
+    fn map_change(&self, limit: Duration) -> LocalBoxFuture<'_, ()> {
+        self.inner.map_change(limit)
+    }
+
+    fn call(
+        &self,
+        drive: DriveId,
+        request: Request,
+    ) -> LocalBoxFuture<'_, Result<Response, Fault>> {
+        Box::pin(async move {
+            if self.avoided.contains(&drive) {
+                return Err(Fault::Missing);
+            }
+            let response = self.inner.call(drive, request).await?;
+            if let Response::Data(_) = response {
+                self.heard.borrow_mut().insert(drive);
+            }
+            Ok(response)
+        })
+    }
+}
