@@ -6,7 +6,7 @@ BINARY := $(or $(CARGO_TARGET_DIR),target)/release/scree
 UNDER_TEST := $(if $(SCREE_BINARY),build-tools,build)
 export SCREE_BINARY ?= $(abspath $(BINARY))
 
-.PHONY: build run deb test test-appliance soak lint build-tools
+.PHONY: build run deb test test-crates test-binary test-appliance soak lint build-tools
 .PHONY: bench bench-extremes bench-native bench-volumes bench-files bench-parts bench-versus bench-cluster bench-upkeep
 
 build: build-tools
@@ -23,9 +23,15 @@ deb: $(UNDER_TEST)
 
 test: $(UNDER_TEST) $(VENV)/.installed
 	@.ci/install test
-	cargo test --workspace --locked
-	.ci/check-portable
-	$(VENV)/bin/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+	@$(MAKE) --no-print-directory --jobs=2 --output-sync=target test-crates test-binary
+
+# The tests of the binary wait much of the time, and the simulations do not mind being slow.
+test-crates: build-tools
+	MAKEFLAGS= nice -n 19 cargo test --workspace --locked
+	MAKEFLAGS= nice -n 19 .ci/check-portable
+
+test-binary:
+	MAKEFLAGS= $(VENV)/bin/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # The package under systemd-nspawn and QEMU, and `cargo install`; needs root.
 test-appliance: $(UNDER_TEST) $(VENV)/.installed
