@@ -138,22 +138,28 @@ def delayed(bench: Bench) -> Iterator[Figures]:
 def stream(bench: Bench) -> Iterator[Figures]:
     """Each transfer has a mount of its own, so that the kernel has none of the file."""
 
+    def copy(directory: Path, *operands: str) -> float:
+        command = ["dd", "bs=1M", f"count={STREAM_MEBIBYTES}", "status=none", *operands]
+        seconds = timed(lambda: subprocess.run(command, cwd=directory, check=True))
+        return (STREAM_MEBIBYTES << 20) / 1e6 / seconds
+
     def rate(*operands: str) -> float:
         with bench.mount("stream", far=True) as path:
-            command = ["dd", "bs=1M", f"count={STREAM_MEBIBYTES}", "status=none", *operands]
-            return (
-                (STREAM_MEBIBYTES << 20)
-                / 1e6
-                / timed(lambda: subprocess.run(command, cwd=path, check=True))
-            )
+            return copy(path, *operands)
 
     yield {"writing a large file, MB/s": rate("if=/dev/zero", "of=large")}
     for _ in range(bench.rounds):
-        read = rate("if=large", "of=/dev/null")
-        yield {
-            "reading it, MB/s": read,
-            "reading it, % of the link": 100 * read / LINK_MB_PER_SECOND,
-        }
+        # Filling the page cache costs a virtual machine much more than bare metal.
+        for how, flags in [("", []), (" with O_DIRECT", ["iflag=direct"])]:
+            read = rate("if=large", "of=/dev/null", *flags)
+            yield {
+                f"reading it{how}, MB/s": read,
+                f"reading it{how}, % of the link": 100 * read / LINK_MB_PER_SECOND,
+            }
+        with scratch("/dev/shm") as memory:
+            yield {
+                "filling the page cache from /dev/zero, MB/s": copy(memory, "if=/dev/zero", "of=f")
+            }
         yield hardware.disk(bench.home, 3, ["fio, reads", "fio, flushed writes"])
 
 

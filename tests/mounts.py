@@ -47,10 +47,11 @@ def tree(root):
 class FileSystem:
     """Its mounts have a token, and no way to the admin port."""
 
-    def __init__(self, node, home, *flags):
-        self.node, self.home, self.name = node, home, f"files{next(_numbers)}"
+    def __init__(self, node, home, *flags, name=None, exists=False):
+        self.node, self.home, self.name = node, home, name or f"files{next(_numbers)}"
         self.processes = {}
-        self.run("create", *flags)
+        if not exists:
+            self.run("create", *flags)
         self.env = self.token()
 
     def token(self, *flags):

@@ -11,9 +11,9 @@ use scree_io::{Task, timeout};
 use scree_records::Space;
 use tokio::sync::Semaphore;
 
-use crate::catalogue::Head;
 use crate::cells::{Cells, FRESH};
 use crate::file::Memory;
+use crate::head::Head;
 use crate::local::Local;
 use crate::locks::Held;
 use crate::offline::Roamer;

@@ -8,8 +8,8 @@ use scree_io::{Task, random, sleep};
 use scree_records::{Change, Expect, Line, Name, Record};
 use serde::{Deserialize, Serialize};
 
-use crate::catalogue::HEAD;
 use crate::cells::Cells;
+use crate::head::HEAD;
 use crate::stored::{self, Shelf, kind};
 use crate::{Error, Result};
 

@@ -21,7 +21,7 @@ pub(crate) use self::cache::Seen;
 pub(crate) use self::cell::{Cell, Digest, Intent, Key, Stored};
 pub(crate) use self::copy::Renamed;
 pub(crate) use self::transaction::{Transaction, give_way};
-use crate::catalogue::Head;
+use crate::head::Head;
 use crate::inode::{Inode, Version};
 use crate::local::Local;
 use crate::page::{HASH_BITS, Path};

@@ -14,7 +14,7 @@ use futures_util::future::join;
 use scree_io::sleep;
 use scree_records::{Client, Line, Listing};
 
-use crate::catalogue::Head;
+use crate::head::Head;
 use crate::stored::{Shelf, kind};
 use crate::{Result, Tuning};
 

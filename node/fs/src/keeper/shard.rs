@@ -7,8 +7,9 @@ use scree_io::now;
 use scree_records::{Change, Expect, Line, Listing, Name};
 
 use super::{Keeper, REST_PER_LINE, REST_PER_LISTING, leaves, pass_over};
-use crate::catalogue::{Head, remove_shard};
+use crate::catalogue::remove_shard;
 use crate::cells::{Cells, Digest, Key, Transaction};
+use crate::head::Head;
 use crate::inode::Replaced;
 use crate::stored::{self, Gate, Shelf, TALLY, ask_for_sweep, kind};
 use crate::{FileId, Result, Tally, Time, session};

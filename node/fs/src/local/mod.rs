@@ -22,8 +22,8 @@ use self::frame::Item;
 use self::journal::Journal;
 pub(crate) use self::queue::Ticket;
 pub(crate) use self::tree::Edit;
-use crate::catalogue::Head;
 use crate::cells::Key;
+use crate::head::Head;
 use crate::{FileId, Result, stored};
 
 /// The first bytes of the journal's keys.

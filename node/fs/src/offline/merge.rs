@@ -50,9 +50,12 @@ impl Merge<'_, '_> {
             });
         }
         // All names are given up before any is taken, as an exchange needs.
-        let mut arrivals = Vec::new();
+        let mut arrivals = Vec::<(_, Arrival, _)>::new();
         for (step, to) in change.steps.iter().zip(targets) {
+            let id = self.find(step.id).await?.0;
             match (&step.from, to) {
+                // Two directories of the copy may be one here.
+                _ if arrivals.iter().any(|(_, it, _)| it.id == id) => {}
                 (_, Some(to)) => {
                     arrivals.extend(self.depart(step, &to).await?.map(|it| (step, it, to)))
                 }

@@ -102,6 +102,10 @@ impl Merge<'_, '_> {
                 // So that the kernel looks the old name up again.
                 inode.moves = inode.moves.wrapping_add(1);
             }
+            // A directory's entries may have changed since the caller read it.
+            if let Some(latest) = self.it.find(id).await? {
+                inode.data = latest.data.clone();
+            }
             self.it.put(id, Inode { home: Some(link), ..inode });
             break;
         }

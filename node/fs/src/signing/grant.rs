@@ -7,8 +7,8 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use scree_net::{PublicKey, SecretKey};
 
 use super::{Authority, Charter, REALM_BITS, Realm, Secret, Signature, Trust, realm_of};
-use crate::catalogue::Head;
 use crate::cells::FRESH;
+use crate::head::Head;
 use crate::inode::Inode;
 use crate::{Error, FileId, Kind, Mount, Result, Time};
 

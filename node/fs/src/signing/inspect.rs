@@ -13,8 +13,8 @@ use scree_records::{
 };
 
 use super::Authority;
-use crate::catalogue::{HEAD, Head};
 use crate::cells::{Key, Stored};
+use crate::head::{HEAD, Head};
 use crate::stored::{self, Address, GATE, Gate, TALLY, kind, unchanged};
 use crate::{FileId, Time};
 

@@ -212,6 +212,8 @@ fn moves_meet_edits_moves_and_deletes() {
     );
     check(KEEP_ALL, ["put f 1; put g 2", "swap f g", "put f 3"], ["f=2 g=3"; 2], [&[]; 2]);
     check(KEEP_ALL, ["put f x", "ln f g; rm f", "put f a"], ["g=a"; 2], [&[]; 2]);
+    let nested = ["mkdir a; mkdir b", "mv b a/b", "swap a b"];
+    check(KEEP_ALL, nested, ["a/ b/", "b/ b/b/"], [&[]; 2]);
     check(KEEP_ALL, ["put f x; ln f g", "mv f h", "mv f h"], ["g=x h=x"; 2], [&[]; 2]);
     check(KEEP_ALL, ["put f x", "rm f", "rm f"], [""; 2], [&[]; 2]);
 }

@@ -239,12 +239,9 @@ impl Storm {
             // A file that offline mounts alone have removed ends as one of them has seen it.
             let last = ledger.attempts.iter().find(|it| it.0 == *id && it.1 == versions[0]);
             let was_online = last.is_none_or(|it| matches!(it.2, None | Some(State::Online)));
-            let was_seen = removals.iter().any(|seen| {
-                seen.as_ref().is_none_or(|it| {
-                    versions.contains(it)
-                        && (was_online || *it == versions[0] || versions.len() > 2)
-                })
-            });
+            let was_seen = removals
+                .iter()
+                .any(|seen| seen.as_ref().is_none_or(|it| was_online || *it == versions[0]));
             if !is_there && !was_seen && ledger.doubts == 0 {
                 return Err(format!("an edit of {id} has not outlived a delete"));
             }
