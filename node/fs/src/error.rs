@@ -55,7 +55,9 @@ pub enum Error {
     Forged,
     #[error("it is signed by {0}: if its owner confirms that key, give it as --owner")]
     UnknownOwner(scree_net::PublicKey),
-    #[error("no node shows it as signed by {0}, or as recent as it was seen here")]
+    #[error(
+        "no node shows it as signed by {0}: it is unsigned, another's, or older than it was seen here"
+    )]
     OtherOwner(scree_net::PublicKey),
     #[error("that takes the key of the file system's owner")]
     NotOwner,

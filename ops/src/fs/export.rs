@@ -65,7 +65,7 @@ pub fn export(point: &Path, status: &Status, directory: &Path) -> Result<()> {
     rustix::fs::syncfs(File::open(directory)?)?;
     ensure!(failed == 0, "{failed} files could not be exported");
     say(format_args!(
-        "Exported {copied} files and directories to {}.",
+        "Exported to {}; files and directories: {copied}.",
         directory.join("files").display()
     ));
     Ok(())

@@ -64,6 +64,7 @@ pub fn headline(it: &Status) -> String {
     };
     match (&it.trouble, it.state) {
         (None, _) => state.into(),
+        (Some(why), State::Refused) if it.changes == 0 => format!("{state}: {why}"),
         (Some(why), State::Refused) => {
             format!("{state}: {why}. Its changes stay here, and `scree fs export` copies them")
         }
@@ -137,7 +138,7 @@ pub fn describe(all: &[Report]) -> String {
             false => format!("Pinned, in {used} of {size}: {}", plain(&it.pins.join(", "))),
         });
         if it.changes > 0 {
-            lines.push(format!("Waiting, in {} changes:", it.changes));
+            lines.push("Waiting to be sent:".into());
             lines
                 .extend(it.waiting.iter().take(SHOWN_MAX).map(|file| format!("  {}", file.line())));
             lines.extend(

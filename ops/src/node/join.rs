@@ -48,7 +48,7 @@ pub struct Args {
     /// The new node's block devices or preallocated files; any that holds other data is refused without --force
     #[arg(value_name = "DEVICE", conflicts_with = "etcd")]
     devices: Vec<String>,
-    /// The new node's S3 port; the admin and peer ports follow it [default: as in --like]
+    /// The new node's S3 port; the admin, peer and NBD ports follow it [default: as in --like]
     #[arg(long, conflicts_with = "etcd", value_parser = clap::value_parser!(u16).range(1..=65532))]
     port: Option<u16>,
     #[command(flatten)]

@@ -110,7 +110,8 @@ impl Cells {
         // The cluster has it, so a copy that lacks it is only out of date.
         _ = local.apply(if changes.is_empty() { edit(local, &written, renamed) } else { changes });
         local.note_slack();
-        Ok(())
+        // What an offline mount shows must not go back.
+        if local.is_offline.get() { local.flush().await } else { Ok(()) }
     }
 }
 

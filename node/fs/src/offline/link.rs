@@ -46,6 +46,8 @@ pub(crate) struct Roamer {
     /// Directories that are not pinned.
     listed: RefCell<BTreeMap<FileId, Instant>>,
     pub(super) refresh_due: Cell<Instant>,
+    /// When its user last told it to come back.
+    pub(super) recalled: Cell<Option<Instant>>,
     pub(super) has_work: Notify,
     pub(super) should_probe: Notify,
 }
@@ -74,6 +76,7 @@ impl Roamer {
             wanted,
             listed,
             refresh_due: Cell::new(now()),
+            recalled: Cell::new(None),
             has_work,
             should_probe,
         });
@@ -139,8 +142,10 @@ impl Roamer {
             let is_reachable = answer.is_ok_and(|it| it != Err(Unavailable))
                 && client.take_longest_wait() < patience;
             heard = now();
-            let may_leave = self.local.has_pins() || self.local.is_offline.get();
-            if is_reachable != self.is_reachable.get() && !self.local.is_held() && may_leave {
+            let is_trying =
+                !is_reachable && self.recalled.get().is_some_and(|at| now() - at < patience);
+            let may_change = !is_trying && (self.local.has_pins() || self.local.is_offline.get());
+            if is_reachable != self.is_reachable.get() && !self.local.is_held() && may_change {
                 self.set_reachable(is_reachable);
             }
             _ = timeout(patience / PROBES, self.should_probe.notified()).await;

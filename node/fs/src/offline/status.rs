@@ -207,8 +207,9 @@ impl Mount {
     /// It comes back as soon as it can; [`Self::state`] shows when.
     pub async fn go_online(&self) -> Result<()> {
         let it = self.roamer()?;
-        if it.local.is_held() {
+        if it.local.is_offline.get() {
             it.local.set_held(false)?;
+            it.recalled.set(Some(scree_io::now()));
             it.set_reachable(true);
         }
         it.refusal.take();
@@ -224,10 +225,17 @@ impl Mount {
         let (State::Refused, count) = self.state() else {
             return Err(Error::Invalid("only changes that the cluster refuses can be discarded"));
         };
-        let root = it.local.inode(FileId::ROOT)?;
+        // Until the next refresh it has only what says where its pins are.
+        let (mut edit, pins) = (Default::default(), it.local.pins());
+        for (id, _) in
+            pins.into_iter().flat_map(|pin| it.local.upward(pin)).chain([(FileId::ROOT, None)])
+        {
+            if let Some(inode) = it.local.find(id)?.filter(|inode| inode.kind() == Kind::Directory)
+            {
+                it.local.put_inode(&mut edit, id, &inode);
+            }
+        }
         it.local.discard()?;
-        let mut edit = Default::default();
-        it.local.put_inode(&mut edit, FileId::ROOT, &root);
         it.local.apply(edit)?;
         it.has_work.notify_one();
         it.local.flush().await.map(|()| count)
