@@ -187,6 +187,10 @@ impl Mount {
         let mut forks = vec![Path::ROOT];
         while let Some(&path) = forks.last() {
             let join = async |it: &mut Transaction| {
+                // The copy has no pages.
+                if it.local.is_some() {
+                    return Ok(None);
+                }
                 let key = Key { id, path };
                 let Some(fork) =
                     it.read(key).await?.filter(|cell| matches!(cell.page(), Ok(Page::Fork)))
