@@ -218,7 +218,7 @@ impl Mount {
     /// The keeper then releases what is left of it at once.
     pub async fn end(&self) -> Result<()> {
         if let Some(local) = &self.cells.local {
-            local.flush().await?;
+            local.vouch().await?;
         }
         let Some(session) = self.cells.session.get() else { return Ok(()) };
         let touched = Vec::from_iter(self.touched.borrow().keys().copied());

@@ -200,7 +200,7 @@ impl File {
         victims
     }
 
-    async fn rewrite(
+    pub(super) async fn rewrite(
         &self,
         pieces: &mut Pieces,
         ranges: Vec<Range<u64>>,

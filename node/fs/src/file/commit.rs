@@ -71,6 +71,7 @@ impl State {
         (self.reach, self.unsent_bytes) =
             (self.later_reach, self.unsent_bytes.saturating_sub(absorbed));
         (self.failure, self.drafted_bytes, self.is_wasteful) = (None, 0, false);
+        self.has_lost_drafts = false;
     }
 
     /// What it would build on may no longer be pinned, and what it would append may be there.
@@ -113,7 +114,7 @@ impl File {
         };
         let Some(draft) = draft else { return Ok(()) };
         let publish = async |expiries| self.publish(&draft, expiries > 1).await;
-        match Box::pin(self.wherever(publish)).await {
+        match Box::pin(self.wherever(&draft, publish)).await {
             // Its inode has gone, so no one else can come to see it.
             Err(Error::Absent) => {
                 let state = &mut *self.state.borrow_mut();
@@ -130,10 +131,14 @@ impl File {
     }
 
     /// Makes a base, on the cluster or on this machine's disk, wherever the mount works by the end.
-    async fn wherever(&self, attempt: impl AsyncFn(u32) -> Result<()>) -> Result<()> {
+    async fn wherever(
+        &self,
+        draft: &Draft,
+        attempt: impl AsyncFn(u32) -> Result<()>,
+    ) -> Result<()> {
         let (cells, mut is_unsure) = (&self.mount.cells, false);
         let outcome = loop {
-            let outcome = match self.follow_mount().await {
+            let outcome = match self.follow_mount(&draft.changes).await {
                 Ok(()) => while_expired(&attempt).await,
                 Err(Error::Uncached) if is_unsure => break Err(Error::Lapsed),
                 Err(Error::CUT_OFF) if cells.offline().is_some() => continue,
@@ -168,6 +173,7 @@ impl File {
         copies_first: bool,
         fresh: &mut Fresh,
     ) -> Result<Body> {
+        Box::pin(self.replace_drafts(&mut changes, fresh)).await?;
         let base = self.state.borrow().base.clone();
         let mut size = draft.resized.unwrap_or(base.body.size).max(draft.reach);
         for (range, source) in draft.appended.iter().map(|data| {
@@ -303,7 +309,7 @@ impl File {
             state.staged = Some(first);
             Ok(())
         };
-        self.lapse_if_unsure(self.wherever(stage).await)
+        self.lapse_if_unsure(self.wherever(&draft, stage).await)
     }
 
     /// The base's runs must be held before another's commit can drop them. `until_then` is dropped then.

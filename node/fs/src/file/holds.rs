@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use scree_io::{random, spawn};
+use scree_io::{random, sleep, spawn};
 use scree_records::{Change, ChunkRun, Expect, Hold, Name, Record, Stamp};
 use tokio::sync::Mutex;
 
@@ -174,12 +174,23 @@ impl File {
         self.holds.leaves.take();
     }
 
+    pub(super) fn has_pin(&self) -> bool {
+        self.holds.pin.borrow().is_some()
+    }
+
     /// If this is lost, the pin goes with the session.
     pub(super) fn unpin(&self) {
         if let Some(Ok(name)) = self.holds.pin.take().map(|(pin, _)| self.pin_name(pin)) {
             let (shelf, changes) =
                 (self.shelf().making_room(), vec![Change::Delete(name), ask_for_sweep(self.id)]);
-            spawn(async move { _ = shelf.commit(vec![Gate::is(&[])], changes).await });
+            let pause = self.mount.cells.tuning.heartbeat;
+            spawn(async move {
+                while shelf.commit(vec![Gate::is(&[])], changes.clone()).await
+                    == Err(Error::CUT_OFF)
+                {
+                    sleep(pause).await;
+                }
+            });
         }
     }
 

@@ -22,7 +22,7 @@ const POLL: Duration = Duration::from_millis(2);
 pub(crate) struct Memory {
     bytes: Arc<AtomicUsize>,
     bytes_max: usize,
-    /// The open files that have been written.
+    /// The open files that have been written, or were opened offline.
     files: RefCell<Vec<Weak<File>>>,
     copying: Semaphore,
 }
@@ -54,11 +54,23 @@ impl Memory {
     }
 
     pub(super) fn enlist(&self, file: &Rc<File>) {
-        self.files.borrow_mut().push(Rc::downgrade(file));
+        if !std::mem::replace(&mut file.state.borrow_mut().is_enlisted, true) {
+            self.files.borrow_mut().push(Rc::downgrade(file));
+        }
+    }
+
+    /// What they show has been discarded.
+    pub fn lapse_local_files(&self) {
+        for file in Vec::from_iter(self.files.borrow().iter().filter_map(Weak::upgrade)) {
+            let state = &mut *file.state.borrow_mut();
+            if state.is_local {
+                state.lapse_if_unsure(crate::Error::Lapsed);
+            }
+        }
     }
 
     pub(super) fn forget(&self, file: &File) {
-        if file.state.borrow().serial > 0 {
+        if file.state.borrow().is_enlisted {
             self.files.borrow_mut().retain(|it| it.strong_count() > 0);
         }
     }

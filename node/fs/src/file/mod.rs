@@ -65,6 +65,11 @@ struct State {
     staged: Option<u64>,
     /// The base is on this machine's disk, perhaps only there, and so is what it stores.
     is_local: bool,
+    /// Its changes name runs that the cluster may have freed, and that this disk has.
+    has_lost_drafts: bool,
+    /// How often the mount had gone offline when it last made a base.
+    absences: u64,
+    is_enlisted: bool,
     /// What it needs of that disk.
     kept: Vec<Rc<Blob>>,
     changes: RangeMap<u64, Change>,
@@ -129,7 +134,8 @@ impl Mount {
             let inode = local.inode(id)?;
             let file = File::new(self, id, &inode, inode.version()?.clone());
             local.touch(id);
-            file.descend().map(|()| (file, self.describe(id, &inode)))
+            self.memory.enlist(&file);
+            file.descend(&Default::default()).map(|()| (file, self.describe(id, &inode)))
         };
         let opened = self.cells.here_or_there(here, async || self.open_there(id).await).await?;
         if self.cells.local.as_ref().is_some_and(|local| local.has_inode(id)) {
@@ -219,6 +225,9 @@ impl File {
             base,
             staged: None,
             is_local: false,
+            has_lost_drafts: false,
+            absences: mount.cells.local.as_ref().map_or(0, |local| local.absences.get()),
+            is_enlisted: false,
             kept: Vec::new(),
             changes: RangeMap::new(),
             appended: Vec::new(),

@@ -9,6 +9,7 @@ use scree_records::Change;
 
 use super::build::Fresh;
 use super::read::read_whole;
+use super::source::{Lister, Pieces, Source};
 use super::{File, State};
 use crate::body::{Body, LeafLink, Run};
 use crate::cells::{Key, Transaction};
@@ -153,36 +154,75 @@ impl File {
         self.mount.cells.offline().into_iter().for_each(|local| local.protect([self.id]));
     }
 
-    /// Before a base is made, by a caller that has `busy` alone: it is made where the mount works.
-    pub(super) async fn follow_mount(&self) -> Result<()> {
+    /// Whether the mount has been offline since it last looked, and may have lost its pin meanwhile.
+    pub(super) fn may_be_unpinned(&self) -> bool {
+        let absences = self.mount.cells.local.as_ref().map_or(0, |local| local.absences.get());
+        absences != self.state.borrow().absences && self.has_pin()
+    }
+
+    /// Before a base is made of these changes, by a caller that has `busy` alone: it is made where the mount works.
+    pub(super) async fn follow_mount(&self, changes: &Pieces) -> Result<()> {
+        let Some(local) = &self.mount.cells.local else { return Ok(()) };
         self.protect();
+        let is_offline = self.mount.cells.offline().is_some();
+        if !self.state.borrow().is_local
+            && (is_offline || self.may_be_unpinned() && self.keep_needed())
+        {
+            self.descend(changes)?;
+        }
         let (is_local, adopts) = {
-            let state = self.state.borrow();
+            let state = &mut *self.state.borrow_mut();
+            state.absences = local.absences.get();
             (state.is_local, state.merges && state.staged.is_none() && !state.is_deleted)
         };
-        match (is_local, self.mount.cells.offline().is_some()) {
-            (false, true) => self.descend(),
-            (true, false) if adopts => {
+        match is_local && !is_offline {
+            true if adopts => {
                 self.adopt_latest().await.map(drop).map_err(|it| it.for_gone(Error::Absent))
             }
-            (true, false) => self.ascend().await,
-            _ => Ok(()),
+            true => self.ascend().await,
+            false => Ok(()),
         }
     }
 
-    /// From now on it needs nothing of the cluster.
-    pub(super) fn descend(&self) -> Result<()> {
+    /// From now on it needs nothing of the cluster. A base that `changes` cover whole need not be here.
+    pub(super) fn descend(&self, changes: &Pieces) -> Result<()> {
         if !self.keep_needed() {
-            // What is overwritten whole need not be here.
             let state = &mut *self.state.borrow_mut();
-            let is_covered = state.changes.gaps(&(0..state.base.body.size)).next().is_none();
+            let is_covered = changes.gaps(&(0..state.base.body.size)).next().is_none();
             let has_runs = state.stored_runs().all(|run| self.blob(run.blob()).is_some());
             (is_covered && has_runs).then_some(()).ok_or(Error::Uncached)?;
             let body = Body { size: state.base.body.size, ..Body::default() };
             state.base = Rc::new(Version { body, ..*state.base });
         }
-        self.state.borrow_mut().is_local = true;
+        {
+            let state = &mut *self.state.borrow_mut();
+            let has_drafts = state.stored_runs().next().is_some();
+            (state.is_local, state.has_lost_drafts) = (true, has_drafts);
+        }
         self.let_go();
+        Ok(())
+    }
+
+    /// Sends again what it had sent on under a pin that it has given up.
+    pub(super) async fn replace_drafts(
+        &self,
+        changes: &mut Pieces,
+        fresh: &mut Fresh,
+    ) -> Result<()> {
+        let mut spans = BTreeMap::<_, Vec<_>>::new();
+        if let State { has_lost_drafts: true, is_local: false, .. } = *self.state.borrow() {
+            let is_draft =
+                |it: &Source| matches!(it, Source::Stored { lister: Lister::Leaf(_), .. });
+            for (range, _) in changes.iter().filter(|(_, it)| is_draft(it)) {
+                spans
+                    .entry(range.start / self.mount.cells.span_bytes)
+                    .or_default()
+                    .push(range.clone());
+            }
+        }
+        for ranges in spans.into_values() {
+            self.rewrite(changes, ranges, fresh).await?;
+        }
         Ok(())
     }
 

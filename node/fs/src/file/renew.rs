@@ -31,7 +31,7 @@ impl File {
         if self.state.borrow().staged.is_none() && self.is_behind(local, inode.version()?) {
             self.state.borrow_mut().base = inode.version()?.clone();
             self.renewals.send_modify(|count| *count += 1);
-            self.descend()?;
+            self.descend(&Default::default())?;
         }
         Ok(())
     }

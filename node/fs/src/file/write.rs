@@ -44,12 +44,10 @@ impl File {
     ) -> Result<T> {
         self.check_writable()?;
         self.protect();
+        self.mount.memory.enlist(self);
         let tuning = &self.mount.cells.tuning;
         let (value, unsent, appends, stages) = {
             let (state, now) = (&mut *self.state.borrow_mut(), Time::now());
-            if state.serial == 0 {
-                self.mount.memory.enlist(self);
-            }
             state.serial += 1;
             let value = edit(state)?;
             let before = state.unsaved.map_or(0, |it| it.bytes);
@@ -91,7 +89,10 @@ impl File {
 
     /// Its writes cannot be sent on by themselves.
     fn is_away(&self) -> bool {
-        self.state.borrow().is_local || self.mount.cells.offline().is_some()
+        self.state.borrow().is_local
+            || self.state.borrow().has_lost_drafts
+            || self.mount.cells.offline().is_some()
+            || self.may_be_unpinned()
     }
 
     fn note_failure(&self, outcome: Result<()>) {

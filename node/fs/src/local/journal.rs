@@ -48,6 +48,8 @@ struct State {
     named: u64,
     next: u64,
     flushed: u64,
+    /// No frame says yet that the last one with items has been flushed.
+    lacks_witness: bool,
     live_bytes: u64,
     clock: u64,
 }
@@ -267,6 +269,8 @@ impl Journal {
             }
             self.folder.write(&name, end as u64, &data)?;
             state.segments.insert(first, Segment { end: end + data.len(), size });
+            state.lacks_witness =
+                !items.is_empty() || state.flushed < state.next && state.lacks_witness;
             state.next += 1;
             (first, end, data)
         };
@@ -300,6 +304,15 @@ impl Journal {
         (state.flushed, state.named) = (next, next);
         self.blobs.remove(unneeded);
         Ok(())
+    }
+
+    /// Flushes, and writes down that it has. Else damage to the last frame would pass for a power cut.
+    pub async fn vouch(&self) -> Result<()> {
+        self.flush().await?;
+        if self.state.borrow().lacks_witness {
+            self.append(&[], false)?;
+        }
+        self.flush().await
     }
 
     /// Until no more than half of the log is garbage.

@@ -53,6 +53,8 @@ pub(crate) struct Local {
     pub bytes_max: u64,
     /// The mount works on this copy, and not on the cluster.
     pub is_offline: Cell<bool>,
+    /// How often it has gone offline.
+    pub absences: Cell<u64>,
     /// The mount's session.
     pub writer: Cell<u64>,
     /// Changes to the copy take turns, and so does leaving it.
@@ -89,6 +91,7 @@ impl Local {
             journal,
             bytes_max: cache.bytes_max,
             is_offline: Cell::new(false),
+            absences: Cell::new(0),
             writer: Cell::new(0),
             turn: Mutex::new(()),
             queue: RefCell::default(),
@@ -113,8 +116,12 @@ impl Local {
         self.journal.flush().await
     }
 
+    pub async fn vouch(&self) -> Result<()> {
+        self.journal.vouch().await
+    }
+
     pub async fn tidy(&self) -> Result<()> {
-        self.journal.clean().await.and(self.journal.flush().await)
+        self.journal.clean().await.and(self.journal.vouch().await)
     }
 
     pub fn bytes(&self) -> u64 {

@@ -115,6 +115,7 @@ impl Roamer {
 
     pub(super) fn set_reachable(&self, is_reachable: bool) {
         if !is_reachable && !self.local.is_offline.replace(true) {
+            self.local.absences.update(|count| count + 1);
             tracing::warn!("the mount is offline");
         }
         self.is_reachable.set(is_reachable);

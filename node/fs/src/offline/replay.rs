@@ -23,6 +23,8 @@ const UPLOAD_BYTES_MAX: u64 = 64 << 20;
 const UPLOADS_MAX: usize = 64;
 const UPLOADS_AT_ONCE: usize = 8;
 const EXPIRIES_MAX: u32 = 3;
+/// Then it takes fewer changes: a long transaction would lose to a busy mount for ever.
+const ATTEMPTS_MAX: u32 = 3;
 
 /// What came of one transaction.
 #[derive(Serialize, Deserialize)]
@@ -151,8 +153,11 @@ impl Roamer {
         let lifted = stream::iter(window.iter().filter(lacks)).map(lift).buffered(UPLOADS_AT_ONCE);
         let lifted: Vec<_> = lifted.try_collect().await?;
         replay.uploads.extend(lifted);
-        let key = self.local.progress_key();
+        let (key, attempts) = (self.local.progress_key(), std::cell::Cell::new(0));
         let work = async |it: &mut Transaction| {
+            if attempts.replace(attempts.get() + 1) == ATTEMPTS_MAX && window.len() > 1 {
+                return Err(TooLarge.into());
+            }
             it.forgo_cache();
             let files = window.iter().flat_map(|(_, change)| change.files());
             it.read_ahead(files.map(Key::inode).chain([key]).collect()).await?;

@@ -236,6 +236,7 @@ impl Mount {
             }
         }
         it.local.discard()?;
+        self.memory.lapse_local_files();
         it.local.apply(edit)?;
         it.has_work.notify_one();
         it.local.flush().await.map(|()| count)

@@ -77,7 +77,7 @@ fn a_mount_with_a_pin_goes_offline_and_another_waits() {
 
 #[test]
 fn a_file_that_is_open_is_written_across_both_switches() {
-    with_site(20, async |site, there| {
+    with_site(40, async |site, there| {
         let (mut model, laptop) = (content(1, 14_000), Laptop::pinned(&site, 0).await);
         let first = model.clone();
         let (id, file) = laptop
@@ -100,7 +100,13 @@ fn a_file_that_is_open_is_written_across_both_switches() {
                 bytes_of(&file).await
             };
             assert_eq!(laptop.with(write).await, Ok(model.clone()));
-            if turn % 2 == 0 { laptop.leave().await } else { laptop.come_back().await }
+            if turn % 2 == 0 {
+                laptop.leave().await;
+                // The keeper gives its session up.
+                sleep(4 * site.tuning.silence * below(2) as u32).await
+            } else {
+                laptop.come_back().await
+            }
         }
         assert_eq!(bytes_of(&there.open(id).await.unwrap().0).await, Ok(model));
         laptop.with(async move |_| drop(file)).await;
@@ -277,6 +283,35 @@ fn a_damaged_file_holds_the_others_up_until_it_is_removed() {
         laptop.with(async |it| remove(&it, "bad").await.unwrap()).await;
         laptop.wait_for(State::Online).await;
         assert_eq!(brief(&view(&there).await.unwrap()), "good=good");
+    });
+}
+
+#[test]
+fn a_commit_that_is_cut_off_takes_no_later_truncation_for_its_own() {
+    with_site(3, async |site, there| {
+        let (id, laptop) = (
+            put(&there, "f", content(1, 20_000)).await.unwrap(),
+            Laptop::start(&site, 0, 100_000).await,
+        );
+        let open = async move |it: Mount| {
+            it.pin(make(&it, "pinned", Kind::Directory).await.unwrap()).await.unwrap();
+            it.open(id).await.unwrap().0
+        };
+        let file = laptop.with(open).await;
+        laptop.set_link(&site, false);
+        let work = async move |it: Mount| {
+            file.write(ME, Some(0), "x".into()).await.unwrap();
+            let truncate = async {
+                sleep(Duration::from_millis(10)).await;
+                file.resize(Opener(2), 0).await
+            };
+            assert_eq!(
+                futures_util::future::join(file.commit(), truncate).await,
+                (Err(Error::Lapsed), Ok(()))
+            );
+            assert_eq!(it.state(), (State::Offline, 0));
+        };
+        laptop.with(work).await;
     });
 }
 

@@ -129,11 +129,14 @@ fn damage_is_reported_and_what_follows_it_is_kept() {
         for key in 0..3 {
             journal.write(put(key, "value"), true).and(journal.flush().await).unwrap();
         }
-        let offset = journal.state.borrow().index[&[1][..]].offset;
-        folder.write(&segment_name(0), offset.into(), b"V").unwrap();
+        journal.write(put(3, "last"), true).and(journal.vouch().await).unwrap();
+        for key in [1, 3] {
+            let offset = journal.state.borrow().index[&[key][..]].offset;
+            folder.write(&segment_name(0), offset.into(), b"V").unwrap();
+        }
         assert_eq!(journal.get(&[1]), Err(Error::CacheDamaged));
         let (journal, lost) = open(&folder).await;
-        assert_eq!((lost, journal.keys(&[])), (1, vec![[0].into(), [2].into()]));
+        assert_eq!((lost, journal.keys(&[])), (2, vec![[0].into(), [2].into()]));
 
         let blob = journal.blobs.put(39_000, &[&bytes_of(39_000)]).await.unwrap();
         folder.write(&format!("data-{:032x}", 39_000), 20_000, b"x").unwrap();
