@@ -137,6 +137,21 @@ impl Client {
         self.get_with(locator, name, None).await
     }
 
+    /// `None` if the record still has that stamp, which takes no read of a drive.
+    pub async fn get_unless(
+        &self,
+        locator: &Bytes,
+        name: &Name,
+        seen: Stamp,
+    ) -> Result<Option<Option<(Stamp, Record)>>, Error> {
+        let request = || Request::GetUnless { locator: locator.clone(), name: name.clone(), seen };
+        match self.ask_owner(key::hash(locator), request).await? {
+            Response::Changed(false) => Ok(None),
+            Response::Record(record) => Ok(Some(record)),
+            _ => Err(Error::Unavailable),
+        }
+    }
+
     /// Also keeps the record's chunks readable, whatever becomes of the record.
     pub async fn get_held(
         &self,

@@ -161,6 +161,12 @@ pub enum Request {
         locator: Bytes,
         name: Name,
     },
+    /// As [`Self::Get`], but a record that still has this stamp is not read: the answer is that it has not changed.
+    GetUnless {
+        locator: Bytes,
+        name: Name,
+        seen: Stamp,
+    },
 }
 
 /// A pool's, in bytes of users' data.

@@ -41,9 +41,10 @@ impl Allowance {
         let bytes = match ask {
             Ask::Map { known } if *known >= Some(map_version) => 0,
             Ask::Map { .. }
-            | Ask::Drive { request: Request::Get { .. } | Request::GetCopy { .. }, .. } => {
-                VALUE_BYTES_MAX
-            }
+            | Ask::Drive {
+                request: Request::Get { .. } | Request::GetCopy { .. } | Request::GetUnless { .. },
+                ..
+            } => VALUE_BYTES_MAX,
             Ask::Drive { request: Request::List { .. }, .. } => 4 << 20,
             Ask::Drive { request: Request::ReadFragment { range, .. }, .. } => {
                 range.len().min(CHUNK_BYTES)

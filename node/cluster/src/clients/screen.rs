@@ -80,7 +80,7 @@ pub(super) fn screen(
             are_short([&name.suffix[..]])?;
             return Ok(Due::Answered { owner: key::hash(locator) });
         }
-        Request::Watch { locator, name, .. } => {
+        Request::Watch { locator, name, .. } | Request::GetUnless { locator, name, .. } => {
             token.reaches(Right::Read, locator, [name.family])?;
             are_short([&name.suffix[..]])?;
         }

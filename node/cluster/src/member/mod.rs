@@ -116,6 +116,9 @@ impl Member {
                 Request::GetCopy { locator, name } => {
                     Box::pin(self.get_copy(&locator, &name)).await
                 }
+                Request::GetUnless { locator, name, seen } => {
+                    Box::pin(self.get_unless(&locator, &name, seen)).await
+                }
                 Request::Watch { locator, name, seen } => {
                     Box::pin(self.watch(&locator, &name, seen)).await
                 }

@@ -241,8 +241,12 @@ impl Router {
         let only_reads = call.is_upkeep()
             || matches!(
                 call,
-                Call::Client(Request::Get { .. } | Request::GetCopy { .. } | Request::Watch { .. })
-                    | Call::Scan { .. }
+                Call::Client(
+                    Request::Get { .. }
+                        | Request::GetCopy { .. }
+                        | Request::GetUnless { .. }
+                        | Request::Watch { .. }
+                ) | Call::Scan { .. }
                     | Call::List { .. }
             );
         let answer = self.answer(bay, call);

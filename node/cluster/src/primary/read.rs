@@ -53,6 +53,20 @@ impl Member {
         Ok(Response::Record(record.transpose()?.map(|record| (slot.stamp, record))))
     }
 
+    pub async fn get_unless(
+        &self,
+        locator: &[u8],
+        name: &Name,
+        seen: Stamp,
+    ) -> Result<Response, Fault> {
+        let pool = PoolId::DEFAULT;
+        self.term_for(pool, key::hash(locator))?;
+        match self.store.get(tables::records(pool), &key::encode(locator, name)) {
+            Some(slot) if slot.is_live() && slot.stamp == seen => Ok(Response::Changed(false)),
+            _ => self.get(pool, locator, name, None).await,
+        }
+    }
+
     /// This drive's own copy, whether it leads the group or not.
     pub async fn get_copy(&self, locator: &[u8], name: &Name) -> Result<Response, Fault> {
         let (map, pool) = (self.router.known_map()?, PoolId::DEFAULT);

@@ -254,11 +254,18 @@ impl Cells {
             return Ok((Some(stamp), stored, hold));
         }
         let Shelf { client, locator } = self.shelf(key);
-        let found = match held {
-            true => client.get_held(locator, name).await?,
-            false => {
-                client.get(locator, name).await?.map(|(stamp, it)| (stamp, it, Hold::default()))
+        let known =
+            self.cached(key).filter(|_| self.snapshot.is_none() && name.family == kind::CELL);
+        let unheld = |(stamp, record)| (stamp, record, Hold::default());
+        let found = match known {
+            _ if held => client.get_held(locator, name).await?,
+            Some(Seen { stamp: Some(stamp), stored, .. }) => {
+                match client.get_unless(locator, name, stamp).await? {
+                    Some(found) => found.map(unheld),
+                    None => return Ok((Some(stamp), stored, Hold::default())),
+                }
             }
+            _ => client.get(locator, name).await?.map(unheld),
         };
         let Some((stamp, record, hold)) = found else { return Ok(Default::default()) };
         let stored = Stored::decode(&record)?;

@@ -139,9 +139,15 @@ fn reads(locator: &Bytes, name: Name) -> Vec<Request> {
     };
     vec![
         Request::Get { pool, locator: locator.clone(), name: name.clone(), hold: Some(LEASE) },
-        Request::Watch { locator: locator.clone(), name, seen: None },
+        Request::Watch { locator: locator.clone(), name: name.clone(), seen: None },
         list(Scope::Prefix { prefix: locator.clone(), delimiter: "".into() }),
         list(Scope::Locator { locator: locator.clone(), suffix_prefix: "".into() }),
+        Request::GetCopy { locator: locator.clone(), name: name.clone() },
+        Request::GetUnless {
+            locator: locator.clone(),
+            name: name.clone(),
+            seen: Default::default(),
+        },
     ]
 }
 
@@ -327,7 +333,7 @@ fn a_token_reaches_only_its_namespace_with_its_rights_and_its_pool() {
         ];
         for locator in outside {
             let requests = [reads(&locator, VALUE), bare.writes(&locator)].concat();
-            assert_eq!(bare.denials(&locator, requests, &[]).await, [Some(Denial::Namespace); 6]);
+            assert_eq!(bare.denials(&locator, requests, &[]).await, [Some(Denial::Namespace); 8]);
         }
         // The cluster's own, S3's, and the tokens'.
         for name in [0, 2, 127].map(|family| Name::new(family, "")) {
@@ -341,13 +347,13 @@ fn a_token_reaches_only_its_namespace_with_its_rights_and_its_pool() {
             let changes = [Change::Delete(name.clone()), Change::Append(append.into())];
             let requests =
                 [reads(&own, name), changes.map(|it| bare.commit(&own, it)).into()].concat();
-            assert_eq!(bare.denials(&own, requests, &[]).await, [Some(Denial::Namespace); 6]);
+            assert_eq!(bare.denials(&own, requests, &[]).await, [Some(Denial::Namespace); 8]);
         }
 
         let reader = Bare::new(&site, Claims { rights: vec![Right::Read], ..claims(3) }).await;
         assert_eq!(reader.denials(&own, reader.writes(&own), &[]).await, [Some(Denial::Write); 2]);
         let writer = Bare::new(&site, Claims { rights: vec![Right::Write], ..claims(4) }).await;
-        assert_eq!(writer.denials(&own, reads(&own, VALUE), &[]).await, [Some(Denial::Read); 4]);
+        assert_eq!(writer.denials(&own, reads(&own, VALUE), &[]).await, [Some(Denial::Read); 6]);
 
         let counter =
             Counter { count: 0, bytes: 0, time_ms: 0, pool: PoolId::DEFAULT, label: Bytes::new() };

@@ -70,6 +70,7 @@ impl Grants {
             }
             Request::Get { .. }
             | Request::GetCopy { .. }
+            | Request::GetUnless { .. }
             | Request::Watch { .. }
             | Request::List { .. }
             | Request::Space(_)
