@@ -23,6 +23,8 @@ def body_of(value):
 def violation_in(operations):
     """What the checker objects to, if anything."""
     command = ["cargo", "run", "--quiet", "--locked", "-p", "scree-history"]
+    # Cargo locks the usual directory while the crates' tests are built.
+    command += ["--target-dir", ROOT / "target" / "history"]
     done = subprocess.run(
         command, cwd=ROOT, input=json.dumps(operations), capture_output=True, text=True
     )

@@ -146,8 +146,8 @@ def test_appends_that_fcntl_asks_for_do_not_overwrite_one_another(fs):
     files = [os.open(mount / "log", os.O_WRONLY) for mount in mounts]
     for file, line in zip(files, (b"one\n", b"two\n"), strict=True):
         fcntl.fcntl(file, fcntl.F_SETFL, os.O_APPEND)
+        assert os.fstat(file).st_size == 0
         os.write(file, line)
-    assert fs.run("cat", "log") == ""
     for file in files:
         os.close(file)
     assert [(mount / "log").read_text() for mount in mounts] == ["one\ntwo\n"] * 2

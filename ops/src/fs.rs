@@ -150,7 +150,8 @@ enum Action {
     Key,
     /// Let a key write in a part of a signed file system that you own, and decrypt all of it
     #[command(
-        after_help = "Example:\n  scree fs grant team public-3D9a... projects/atlas --expires 90d"
+        after_help = "Example:\n  scree fs grant team public-M8R3eN3e_Dfk6RTPXgmuoWXzDMfPZqkxiY7q4vKVAGc \\\n    \
+                      projects/atlas --expires 90d"
     )]
     Grant {
         name: String,
