@@ -215,7 +215,7 @@ fn a_token_that_has_ended_is_refused_on_every_route_of_an_open_connection() {
                 bare.grants_for(&own).await,
                 client.get_held(&own, &VALUE).await.unwrap().unwrap(),
             );
-            let mut before = vec![None; 12];
+            let mut before = vec![None; 14];
             before.push(Some(Denial::Chunk));
             assert_eq!(bare.denials(&own, bare.all(&own, run), &grants).await, before);
             match claims.id {
@@ -223,7 +223,7 @@ fn a_token_that_has_ended_is_refused_on_every_route_of_an_open_connection() {
                 3 => sleep(Duration::from_secs(20)).await,
                 _ => revoke(&site, None).await,
             }
-            assert_eq!(bare.denials(&own, bare.all(&own, run), &grants).await, [Some(denial); 13]);
+            assert_eq!(bare.denials(&own, bare.all(&own, run), &grants).await, [Some(denial); 15]);
             assert_eq!(
                 client.read_runs(&hold, record.chunks, 0..8).await,
                 Err(Error::Denied(denial))
@@ -531,7 +531,7 @@ fn fuzzed_requests_harm_neither_the_node_nor_another_namespace() {
                 let mut all = thief.all(&theirs, [their_run, run][round % 2]);
                 all.push(thief.commit(&theirs, Change::Delete(VALUE)));
                 let message =
-                    thief.ask(&theirs, all.swap_remove(sim::below(14) as usize), &grants).encode();
+                    thief.ask(&theirs, all.swap_remove(sim::below(16) as usize), &grants).encode();
                 let message = Message { head: mutated(&message.head).into(), ..message };
                 let told = thief
                     .peer
