@@ -13,6 +13,7 @@ from harness import ROOT
 from workload import BUCKET, content
 
 KEYS = [f"register{index}" for index in range(6)]
+OPTIMISED = ["scree-history", "porcupine-rs"]
 
 
 def body_of(value):
@@ -25,6 +26,9 @@ def violation_in(operations):
     command = ["cargo", "run", "--quiet", "--locked", "-p", "scree-history"]
     # Cargo locks the usual directory while the crates' tests are built.
     command += ["--target-dir", ROOT / "target" / "history"]
+    # Most of its dependencies never run, and are slow to optimise.
+    command += ["--config=profile.dev.opt-level=0"]
+    command += [f"--config=profile.dev.package.{it}.opt-level=1" for it in OPTIMISED]
     done = subprocess.run(
         command, cwd=ROOT, input=json.dumps(operations), capture_output=True, text=True
     )
