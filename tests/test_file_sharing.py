@@ -123,6 +123,18 @@ def test_locks_hold_across_mounts(fs):
     sh(f"flock -w 10 {there} true", "/")
 
 
+def test_closing_a_descriptor_that_only_reads_releases_the_locks_of_its_process(fs):
+    here, there = fs.mount() / "f", fs.mount() / "f"
+    here.touch()
+    rival = [sys.executable, "-c", LOCK.format(fcntl.LOCK_EX | fcntl.LOCK_NB, 0), there]
+    with here.open("r+") as file:
+        fcntl.lockf(file, fcntl.LOCK_EX)
+        sh(f"cat {here}", "/")
+        assert subprocess.run(rival, stderr=subprocess.DEVNULL).returncode == 1
+        here.open().close()
+        assert subprocess.run(rival).returncode == 0
+
+
 def test_a_counter_under_a_lock_loses_nothing(fs):
     paths = [fs.mount() / "f" for _ in range(3)]
     paths[0].write_text("0")

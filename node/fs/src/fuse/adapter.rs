@@ -5,6 +5,7 @@ use std::io::{self, IoSlice};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::rc::Rc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -14,60 +15,29 @@ use fuser::{
     ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen,
     ReplyStatfs, ReplyWrite, ReplyXattr, Request, RequestId, TimeOrNow, WriteFlags,
 };
-use futures_util::future::LocalBoxFuture;
-use scree_io::now;
-use tokio::sync::mpsc::UnboundedSender;
 
 use super::Served;
+use super::files::is_for_reading;
+use super::jobs::Jobs;
 use super::nodes::{Found, TERM};
 use crate::acl::{ACCESS, DEFAULT};
 use crate::inode::SET_GROUP;
-use crate::{
-    Alteration, Attributes, Error, Kind, Lock, New, Opener, Presence, Renaming, Result, Time,
-};
+use crate::{Alteration, Attributes, Kind, Lock, New, Opener, Presence, Renaming, Time};
 
 const REQUEST_BYTES_MAX: u32 = 1 << 20;
 const BACKGROUND_REQUESTS_MAX: u16 = 64;
 /// A reply in more parts than this is copied into one.
 const PARTS_MAX: usize = 512;
 const STATFS_BLOCK_BYTES: u64 = 4096;
-
-type Job = Box<dyn FnOnce(Rc<Served>) -> LocalBoxFuture<'static, ()> + Send>;
+const LOCKERS: u64 = 1 << 16;
 
 pub(super) struct Adapter {
-    pub jobs: UnboundedSender<Job>,
+    jobs: Jobs,
     /// Otherwise the kernel keeps them, for this machine alone.
-    pub has_locks: bool,
+    has_locks: bool,
+    /// Whether an owner has ever asked for a lock. Owners share these by their ids, which are random.
+    lockers: Vec<AtomicBool>,
 }
-
-trait Reply: Send + 'static {
-    fn fail(self, errno: Errno);
-}
-
-macro_rules! replies {
-    ($($reply:ty),*) => {$(
-        impl Reply for $reply {
-            fn fail(self, errno: Errno) {
-                self.error(errno);
-            }
-        }
-    )*};
-}
-
-replies!(
-    ReplyAttr,
-    ReplyCreate,
-    ReplyData,
-    ReplyDirectory,
-    ReplyEmpty,
-    ReplyEntry,
-    ReplyLock,
-    ReplyLseek,
-    ReplyOpen,
-    ReplyStatfs,
-    ReplyWrite,
-    ReplyXattr
-);
 
 fn bytes(name: &OsStr) -> Bytes {
     Bytes::copy_from_slice(name.as_bytes())
@@ -126,55 +96,18 @@ fn lock(
     }
 }
 
-impl Served {
-    fn note<T>(&self, outcome: Result<T>) -> Result<T> {
-        let failure = outcome.as_ref().err().filter(|error| {
-            matches!(
-                error,
-                Error::Records(_)
-                    | Error::Format
-                    | Error::Lapsed
-                    | Error::Forged
-                    | Error::CacheDamaged
-                    | Error::Disk(_)
-            )
-        });
-        self.mount.count(|counts| {
-            counts.requests += 1;
-            counts.failures += u64::from(failure.is_some());
-        });
-        // The program gets only a number.
-        if let Some(error) =
-            failure.filter(|_| self.complained.get().is_none_or(|at| now() - at >= TERM))
-        {
-            self.complained.set(Some(now()));
-            tracing::warn!("a request has failed: {error}");
-        }
-        outcome
-    }
-}
-
 impl Adapter {
-    /// Jobs begin in the order in which they are given.
-    fn run(&self, job: impl AsyncFnOnce(Rc<Served>) + Send + 'static) {
-        _ = self.jobs.send(Box::new(move |served| Box::pin(job(served))));
+    pub fn new(jobs: Jobs, has_locks: bool) -> Self {
+        Self { jobs, has_locks, lockers: (0..LOCKERS).map(|_| AtomicBool::new(false)).collect() }
     }
 
-    fn answer<R: Reply, T>(
-        &self,
-        reply: R,
-        work: impl AsyncFnOnce(&Rc<Served>) -> Result<T> + Send + 'static,
-        send: impl FnOnce(R, T) + Send + 'static,
-    ) {
-        self.run(async move |served| match served.note(work(&served).await) {
-            Ok(value) => send(reply, value),
-            Err(error) => reply.fail(error.into()),
-        });
+    fn may_have_locks(&self, owner: u64) -> &AtomicBool {
+        &self.lockers[(owner % LOCKERS) as usize]
     }
 
     fn make(&self, parent: INodeNo, name: &OsStr, new: New, reply: ReplyEntry) {
         let name = bytes(name);
-        self.answer(
+        self.jobs.answer(
             reply,
             async move |it| Ok(it.enter(it.mount.create(it.id(parent.0)?, &name, &new).await?)),
             entry,
@@ -190,7 +123,7 @@ impl Adapter {
         reply: ReplyEmpty,
     ) {
         let (name, user) = (bytes(name), user(request));
-        self.answer(
+        self.jobs.answer(
             reply,
             async move |it| {
                 it.mount
@@ -210,12 +143,13 @@ impl Adapter {
         waits: bool,
         reply: ReplyEmpty,
     ) {
+        self.may_have_locks(wish.owner).store(true, Relaxed);
         let waiting = waits.then_some(request.request_id().0);
         let change = async move |it: &Rc<Served>| match kind {
             libc::F_UNLCK => it.handle(wish.handle)?.file().unlock(&wish).await,
             _ => it.lock(&wish, waiting).await,
         };
-        self.answer(reply, change, done);
+        self.jobs.answer(reply, change, done);
     }
 
     fn change_xattr(
@@ -244,7 +178,7 @@ impl Adapter {
             }
             it.mount.set_xattr(id, open.as_deref(), name, value, before).await
         };
-        self.answer(reply, change, done);
+        self.jobs.answer(reply, change, done);
     }
 }
 
@@ -270,12 +204,8 @@ impl Filesystem for Adapter {
     }
 
     /// Only a wait for a lock ends early: programs expect no `EINTR` from a disk.
-    fn interrupt(
-        &self,
-        _: &Request,
-        RequestId(request): RequestId,
-    ) -> std::result::Result<(), Errno> {
-        self.run(async move |it| {
+    fn interrupt(&self, _: &Request, RequestId(request): RequestId) -> Result<(), Errno> {
+        self.jobs.run(async move |it| {
             it.waits
                 .borrow()
                 .get(&request)
@@ -298,16 +228,16 @@ impl Filesystem for Adapter {
                 .note_lookup(thread, found.as_ref().ok().map(|found| found.attributes.ino.0));
             found
         };
-        self.answer(reply, look, entry);
+        self.jobs.answer(reply, look, entry);
     }
 
     fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
-        self.run(async move |it| it.nodes.borrow_mut().forget(node.0, lookups));
+        self.jobs.run(async move |it| it.nodes.borrow_mut().forget(node.0, lookups));
     }
 
     fn batch_forget(&self, _: &Request, nodes: &[Forget]) {
         let nodes = Vec::from_iter(nodes.iter().map(|it| (it.ino().0, it.nlookup())));
-        self.run(async move |it| {
+        self.jobs.run(async move |it| {
             nodes
                 .into_iter()
                 .for_each(|(node, lookups)| it.nodes.borrow_mut().forget(node, lookups))
@@ -319,7 +249,7 @@ impl Filesystem for Adapter {
             let (id, open) = it.target(node.0)?;
             it.tell(node.0, it.mount.attributes(id, open.as_deref()).await?)
         };
-        self.answer(reply, get, |reply, attributes| reply.attr(&TERM, &attributes));
+        self.jobs.answer(reply, get, |reply, attributes| reply.attr(&TERM, &attributes));
     }
 
     fn setattr(
@@ -360,11 +290,11 @@ impl Filesystem for Adapter {
             };
             it.set_attributes(node.0, handle.map(|it| it.0), size, wish).await
         };
-        self.answer(reply, set, |reply, attributes| reply.attr(&TERM, &attributes));
+        self.jobs.answer(reply, set, |reply, attributes| reply.attr(&TERM, &attributes));
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
-        self.answer(
+        self.jobs.answer(
             reply,
             async move |it| it.mount.target(it.id(node.0)?).await,
             |reply, target| reply.data(&target),
@@ -454,12 +384,12 @@ impl Filesystem for Adapter {
                 it.mount.rename((it.id(from.0)?, &old), (it.id(to.0)?, &new), how, user).await;
             moved.map(|ids| ids.into_iter().for_each(|id| it.note_removal(id)))
         };
-        self.answer(reply, rename, done);
+        self.jobs.answer(reply, rename, done);
     }
 
     fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = bytes(name);
-        self.answer(
+        self.jobs.answer(
             reply,
             async move |it| {
                 Ok(it.enter(it.mount.link(it.id(node.0)?, it.id(parent.0)?, &name).await?))
@@ -479,7 +409,7 @@ impl Filesystem for Adapter {
         let thread = request.pid();
         let open =
             async move |it: &Rc<Served>| it.open(thread, node.0, flags.0, drops_privileges).await;
-        self.answer(reply, open, |reply, (handle, granted)| {
+        self.jobs.answer(reply, open, |reply, (handle, granted)| {
             reply.opened(FileHandle(handle), granted)
         });
     }
@@ -497,7 +427,7 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let (thread, name, new) = (request.pid(), bytes(name), new(Kind::File, mode, umask, owner));
-        self.answer(
+        self.jobs.answer(
             reply,
             async move |it| it.create(thread, parent.0, &name, &new, flags).await,
             |reply, (found, handle, granted)| {
@@ -528,7 +458,7 @@ impl Filesystem for Adapter {
             let file = it.handle(handle.0)?.file().clone();
             file.read(offset..offset.saturating_add(len.into())).await
         };
-        self.answer(reply, read, |reply, parts| match parts.len() > PARTS_MAX {
+        self.jobs.answer(reply, read, |reply, parts| match parts.len() > PARTS_MAX {
             true => reply.data(&parts.concat()),
             false => {
                 reply.data_vectored(&Vec::from_iter(parts.iter().map(|part| IoSlice::new(part))))
@@ -561,7 +491,7 @@ impl Filesystem for Adapter {
                 false => Ok(()),
             }
         };
-        self.answer(reply, write, move |reply, ()| reply.written(len));
+        self.jobs.answer(reply, write, move |reply, ()| reply.written(len));
     }
 
     fn flush(
@@ -572,7 +502,11 @@ impl Filesystem for Adapter {
         owner: LockOwner,
         reply: ReplyEmpty,
     ) {
-        self.answer(reply, async move |it| it.flush(handle.0, owner.0).await, done);
+        // Most closes have nothing to do, and waking the mount's thread would double their time.
+        if is_for_reading(handle.0) && !self.may_have_locks(owner.0).load(Relaxed) {
+            return reply.ok();
+        }
+        self.jobs.answer(reply, async move |it| it.flush(handle.0, owner.0).await, done);
     }
 
     fn release(
@@ -585,15 +519,15 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.answer(reply, async move |it| it.release(handle.0).await, done);
+        self.jobs.answer(reply, async move |it| it.release(handle.0).await, done);
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.answer(reply, async move |it| it.handle(handle.0)?.file().commit().await, done);
+        self.jobs.answer(reply, async move |it| it.handle(handle.0)?.file().commit().await, done);
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.answer(
+        self.jobs.answer(
             reply,
             async |it| Ok(it.new_handle()),
             |reply, handle| reply.opened(FileHandle(handle), FopenFlags::empty()),
@@ -608,7 +542,7 @@ impl Filesystem for Adapter {
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
-        self.run(async move |it| {
+        self.jobs.run(async move |it| {
             match it.note(it.read_directory(node.0, handle.0, offset, &mut reply).await) {
                 Ok(()) => reply.ok(),
                 Err(error) => reply.error(error.into()),
@@ -624,7 +558,7 @@ impl Filesystem for Adapter {
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        self.run(async move |it| drop(it.directories.borrow_mut().remove(&handle.0)));
+        self.jobs.run(async move |it| drop(it.directories.borrow_mut().remove(&handle.0)));
         reply.ok();
     }
 
@@ -634,7 +568,7 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.answer(
+        self.jobs.answer(
             reply,
             async |it| it.mount.space().await,
             |reply, space| {
@@ -703,7 +637,7 @@ impl Filesystem for Adapter {
             let (id, open) = it.target(node.0)?;
             it.mount.xattr(id, open.as_deref(), &name).await
         };
-        self.answer(reply, get, xattr(room));
+        self.jobs.answer(reply, get, xattr(room));
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
@@ -716,7 +650,7 @@ impl Filesystem for Adapter {
                 .flat_map(|name| name.into_iter().chain([0]))
                 .collect())
         };
-        self.answer(reply, list, xattr(room));
+        self.jobs.answer(reply, list, xattr(room));
     }
 
     fn getlk(
@@ -732,7 +666,7 @@ impl Filesystem for Adapter {
         reply: ReplyLock,
     ) {
         let wish = lock(handle, owner, (start, end), kind, pid);
-        self.answer(
+        self.jobs.answer(
             reply,
             async move |it| it.mount.test_lock(it.id(node.0)?, &wish).await,
             move |reply, found| match found {
@@ -802,7 +736,7 @@ impl Filesystem for Adapter {
                 .allocate(Opener(handle), range, mode & clearing != 0, extends)
                 .await
         };
-        self.answer(reply, allocate, done);
+        self.jobs.answer(reply, allocate, done);
     }
 
     fn lseek(
@@ -817,7 +751,7 @@ impl Filesystem for Adapter {
         let seek = async move |it: &Rc<Served>| {
             it.handle(handle.0)?.file().seek(offset as u64, whence == libc::SEEK_DATA).await
         };
-        self.answer(reply, seek, |reply, found| match found {
+        self.jobs.answer(reply, seek, |reply, found| match found {
             Some(offset) => reply.offset(offset as i64),
             None => reply.error(Errno::ENXIO),
         });

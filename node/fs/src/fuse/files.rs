@@ -22,6 +22,11 @@ pub(super) struct Handle {
     pub appends: bool,
 }
 
+/// The thread that reads the kernel's requests has only the number.
+pub(super) fn is_for_reading(handle: u64) -> bool {
+    handle % 2 == 1
+}
+
 impl Handle {
     pub fn file(&self) -> &Rc<File> {
         &self.open.file
@@ -64,8 +69,9 @@ impl Served {
         });
         node.open = Rc::downgrade(&open);
         let is_writable = flags & libc::O_ACCMODE != libc::O_RDONLY;
-        let (handle, appends) = (self.new_handle(), is_writable && flags & libc::O_APPEND != 0);
+        let appends = is_writable && flags & libc::O_APPEND != 0;
         let is_writable = is_writable || flags & libc::O_TRUNC != 0;
+        let handle = self.new_handle() + u64::from(!is_writable);
         self.files
             .borrow_mut()
             .insert(handle, Rc::new(Handle { node: number, open, is_writable, appends }));

@@ -5,6 +5,7 @@ pub mod control;
 mod directories;
 mod errno;
 mod files;
+mod jobs;
 mod nodes;
 
 use std::cell::{Cell, RefCell};
@@ -86,7 +87,7 @@ pub async fn serve(
     // The kernel bounds the requests that are under way.
     let (jobs, mut queue) = mpsc::unbounded_channel();
     let mut session =
-        Session::new(Adapter { jobs, has_locks: mount.is_writable() }, path, &config)?;
+        Session::new(Adapter::new(jobs::Jobs(jobs), mount.is_writable()), path, &config)?;
     let (notifier, mut unmounter, path) =
         (session.notifier(), session.unmount_callable(), path.to_owned());
     let ((stale, stale_nodes), (_alive, mut ended)) =
@@ -152,8 +153,9 @@ fn widen_read_ahead(path: &Path) {
 }
 
 impl Served {
+    /// It is even.
     fn new_handle(&self) -> u64 {
-        self.last_handle.update(|last| last + 1);
+        self.last_handle.update(|last| last + 2);
         self.last_handle.get()
     }
 
