@@ -292,7 +292,11 @@ async fn carry_out(
             let mount = mount(true).await?;
             let marked =
                 async { mount.set_shared(mount.resolve(path.as_bytes()).await?, !off).await }.await;
-            (mount, marked.with_context(|| plain(&path.to_string_lossy())))
+            let (shown, state) =
+                (plain(&path.to_string_lossy()), if off { "not shared" } else { "shared" });
+            let tell =
+                |()| say(format_args!("{shown} is {state} for those who open it from now on."));
+            (mount, marked.map(tell).context(shown))
         }
         action => return manage(&client, &system, claims.pool, (name, snapshot), action).await,
     };

@@ -8,7 +8,7 @@ use crate::admin::Command;
 use crate::parse_size;
 use crate::pool::Redundancy;
 use crate::remote::Remote;
-use crate::report::Format;
+use crate::report::{Format, counted};
 
 /// Work out capacity, the failures survived, availability, and what a change would move
 #[derive(clap::Args)]
@@ -73,29 +73,25 @@ pub fn run(args: Args) -> Result<()> {
     args.format.print(&forecast, describe)
 }
 
-fn count(number: usize, noun: impl std::fmt::Display) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
-}
-
 fn describe(forecast: &Forecast) -> String {
     let Forecast { nodes, nodes_down, drives, raw_bytes, pools } = forecast;
     let mut lines = vec![format!(
         "{}, {}, {} raw",
-        count(*nodes, "machine"),
-        count(*drives, "drive"),
+        counted(*nodes, "machine"),
+        counted(*drives, "drive"),
         ByteSize(*raw_bytes)
     )];
     for pool in pools {
         let PoolForecast { name, coding, domain, .. } = pool;
         let survives =
-            Vec::from_iter(pool.survives.iter().map(|(unit, number)| count(*number, unit)));
+            Vec::from_iter(pool.survives.iter().map(|(unit, number)| counted(*number, unit)));
         let chance = |chance: f64| if chance == 0.0 { "0".into() } else { format!("{chance:.2e}") };
         lines.push(format!("\nPool {name}: {coding}, spread over {domain}s"));
         lines.push(format!("  Usable capacity: {}", ByteSize(pool.usable_bytes)));
         lines.push(format!("  Survives losing any {}", survives.join(", or ")));
         lines.push(format!(
             "  Unavailability with {} down: {}",
-            count(*nodes_down, "machine"),
+            counted(*nodes_down, "machine"),
             chance(pool.unavailability)
         ));
         lines.extend(

@@ -1,5 +1,6 @@
 //! The shapes of what commands print.
 
+use std::fmt::Display;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -35,6 +36,11 @@ pub fn word(value: impl Serialize) -> String {
 pub fn plain(text: &str) -> String {
     let visible = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
     text.chars().map(visible).collect()
+}
+
+pub fn counted(number: impl Display, noun: impl Display) -> String {
+    let number = number.to_string();
+    format!("{number} {noun}{}", if number == "1" { "" } else { "s" })
 }
 
 pub fn span(time: std::time::Duration) -> String {
@@ -75,8 +81,6 @@ pub fn work(work: &Work) -> String {
 
 /// The health in one sentence, which names the likeliest cause.
 pub fn sentence(status: &Status) -> String {
-    let counted =
-        |count: usize, noun: &str| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
     let nodes_down = Vec::from_iter(status.nodes.iter().filter(|node| !node.up));
     let drives = |is_meant: fn(DriveState) -> bool| {
         let members = status.drives.iter().filter(|drive| drive.role != Some(Role::Gone));

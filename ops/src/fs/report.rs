@@ -10,7 +10,7 @@ use scree_fs::{Counts, FileSystem, Info, Tally, Time};
 use scree_records::{Client, PoolId};
 use serde::{Deserialize, Serialize};
 
-use crate::report::{plain, span, table};
+use crate::report::{counted, plain, span, table};
 
 const REST_MIN: Duration = Duration::from_secs(2);
 const REST_MAX: Duration = Duration::from_secs(10);
@@ -133,7 +133,11 @@ pub fn date(time: Time) -> String {
 }
 
 pub fn keeps(versions: u32, age: Duration) -> String {
-    format!("{versions} old versions of a file, and those and deleted files for {}", span(age))
+    format!(
+        "{} of a file, and those and deleted files for {}",
+        counted(versions, "old version"),
+        span(age)
+    )
 }
 
 pub fn list(all: &[Report]) -> String {
@@ -157,13 +161,18 @@ pub fn describe(it: &Report) -> String {
     let Tally { files, bytes, deleted_files, old_versions } = it.tally;
     let mut lines = vec![
         format!(
-            "File system {}, in pool {}: {files} files with {}",
+            "File system {}, in pool {}: {} with {}",
             it.name,
             it.pool,
+            counted(files, "file"),
             ByteSize(bytes)
         ),
         format!("It keeps {}", keeps(it.keep_versions, Duration::from_secs(it.keep_seconds))),
-        format!("Kept now: {old_versions} old versions, {deleted_files} deleted files"),
+        format!(
+            "Kept now: {}, {}",
+            counted(old_versions, "old version"),
+            counted(deleted_files, "deleted file")
+        ),
     ];
     lines.extend(it.owner.iter().map(|owner| format!("Signed by {owner}")));
     lines.extend(it.readers.iter().map(|reader| format!("Encrypted for {reader}")));

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, anyhow};
 use bytes::Bytes;
 use scree_client::{APPEND_BYTES_MAX, APPEND_RECORDS_MAX, Error, Log, Wait};
 
+use crate::report::counted;
 use crate::say;
 
 const BATCH_BYTES: usize = 4 << 20;
@@ -26,7 +27,7 @@ pub fn run(log: Log, take: bool) -> Result<()> {
     let outcome = lines.copy(BufReader::with_capacity(BATCH_BYTES, std::io::stdin().lock()));
     let Lines { log, appended, positions, .. } = lines;
     let released = if take { log.release().wait() } else { Ok(()) };
-    let count = format!("{appended} line{}", if appended == 1 { "" } else { "s" });
+    let count = counted(appended, "line");
     outcome.with_context(|| format!("stopped after {count} had been appended"))?;
     say(match positions.map(RangeInclusive::into_inner) {
         Some((first, last)) if first < last => {
