@@ -6,7 +6,7 @@ BINARY := $(or $(CARGO_TARGET_DIR),target)/release/scree
 UNDER_TEST := $(if $(SCREE_BINARY),build-tools,build)
 export SCREE_BINARY ?= $(abspath $(BINARY))
 
-.PHONY: build run deb test test-crates test-binary test-appliance soak lint build-tools
+.PHONY: build run deb test test-crates test-binary checker test-appliance soak lint build-tools
 .PHONY: bench bench-extremes bench-native bench-volumes bench-files bench-parts bench-versus bench-cluster bench-upkeep
 
 build: build-tools
@@ -21,7 +21,7 @@ deb: $(UNDER_TEST)
 	@.ci/install deb
 	ops/debian/build $(SCREE_BINARY) $(dir $(BINARY))../debian
 
-test: $(UNDER_TEST) $(VENV)/.installed
+test: $(UNDER_TEST) $(VENV)/.installed checker
 	@.ci/install test
 	@$(MAKE) --no-print-directory --jobs=2 --output-sync=target test-crates test-binary
 
@@ -33,13 +33,17 @@ test-crates: build-tools
 test-binary:
 	MAKEFLAGS= $(VENV)/bin/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
+# The program that judges histories. Built for its test, it shares its libraries with the other tests.
+checker: build-tools
+	cargo test --workspace --locked --no-run --test checker
+
 # The package under systemd-nspawn and QEMU, and `cargo install`; needs root.
 test-appliance: $(UNDER_TEST) $(VENV)/.installed
 	@.ci/install deb
 	@.ci/install appliance
 	$(VENV)/bin/pytest tests/appliance $(ARGS)
 
-soak: $(UNDER_TEST) $(VENV)/.installed
+soak: $(UNDER_TEST) $(VENV)/.installed checker
 	@.ci/install test
 	SCREE_SEEDS=100000 cargo test --release --locked -p scree-store --test model
 	SCREE_SEEDS=20000 cargo test --release --locked -p scree-cluster --test cluster model::

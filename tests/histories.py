@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import json
+import os
 import random
 import subprocess
 import time
@@ -13,7 +14,7 @@ from harness import ROOT
 from workload import BUCKET, content
 
 KEYS = [f"register{index}" for index in range(6)]
-OPTIMISED = ["scree-history", "porcupine-rs"]
+CHECKER = ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "debug/scree-history"
 
 
 def body_of(value):
@@ -23,15 +24,8 @@ def body_of(value):
 
 def violation_in(operations):
     """What the checker objects to, if anything."""
-    command = ["cargo", "run", "--quiet", "--locked", "-p", "scree-history"]
-    # Cargo locks the usual directory while the crates' tests are built.
-    command += ["--target-dir", ROOT / "target" / "history"]
-    # Most of its dependencies never run, and are slow to optimise.
-    command += ["--config=profile.dev.opt-level=0"]
-    command += [f"--config=profile.dev.package.{it}.opt-level=1" for it in OPTIMISED]
-    done = subprocess.run(
-        command, cwd=ROOT, input=json.dumps(operations), capture_output=True, text=True
-    )
+    assert CHECKER.is_file(), f"{CHECKER} is missing: run `make checker`"
+    done = subprocess.run(CHECKER, input=json.dumps(operations), capture_output=True, text=True)
     return done.returncode and (done.stderr or "the checker failed")
 
 
