@@ -29,6 +29,12 @@ STREAM_MEBIBYTES = 3072
 OPENS = 300
 FILLERS = 8
 CHANGES = 10_000
+# Fresh pages cost a virtual machine much more than bare metal. The second takes few of them.
+READINGS = {
+    "": [],
+    " and dropping the pages behind": ["iflag=nocache"],
+    " with O_DIRECT": ["iflag=direct"],
+}
 
 Figures = dict[str, float]
 
@@ -87,6 +93,16 @@ def timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
+def in_turn(bench: Bench, places: dict[str, Path], number: int) -> dict[str, Figures]:
+    """One round of Andrew. The order turns, since the compiler's time drifts."""
+    names, first = list(places), number % len(places)
+    times = {
+        name: andrew.run(bench.home / "tree", places[name] / str(number))
+        for name in names[first:] + names[:first]
+    }
+    return {name: times[name] for name in names}
+
+
 def near(bench: Bench) -> Iterator[Figures]:
     with ExitStack() as stack:
         places = {"the local disk": stack.enter_context(scratch(str(bench.home)))}
@@ -104,10 +120,7 @@ def near(bench: Bench) -> Iterator[Figures]:
                 mounted(lambda path: [weed, "mount", *flags, f"-dir={path}"], bench.home)
             )
         for number in range(bench.rounds):
-            times = {
-                name: andrew.run(bench.home / "tree", path / str(number))
-                for name, path in places.items()
-            }
+            times = in_turn(bench, places, number)
             yield {
                 f"Andrew on {name}: {phase}, ms": ms
                 for name, it in times.items()
@@ -149,8 +162,7 @@ def stream(bench: Bench) -> Iterator[Figures]:
 
     yield {"writing a large file, MB/s": rate("if=/dev/zero", "of=large")}
     for _ in range(bench.rounds):
-        # Filling the page cache costs a virtual machine much more than bare metal.
-        for how, flags in [("", []), (" with O_DIRECT", ["iflag=direct"])]:
+        for how, flags in READINGS.items():
             read = rate("if=large", "of=/dev/null", *flags)
             yield {
                 f"reading it{how}, MB/s": read,
@@ -222,11 +234,9 @@ def listing(bench: Bench) -> Iterator[Figures]:
 
 
 def beside_online(bench: Bench, plain: Path, others: dict[str, Path]) -> Iterator[Figures]:
-    """The order turns, since the compiler's time drifts. The rest is also given without it."""
-    places = [("online", plain), *others.items()]
+    """The compiler's time is noisy, so the rest is also given without it."""
     for number in range(bench.rounds):
-        turned = places[number % len(places) :] + places[: number % len(places)]
-        times = {name: andrew.run(bench.home / "tree", path / str(number)) for name, path in turned}
+        times = in_turn(bench, {"online": plain} | others, number)
         base = times.pop("online")
         yield {"Andrew online, ms": base["all"]}
         for name, it in times.items():
