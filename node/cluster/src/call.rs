@@ -64,6 +64,8 @@ pub(crate) enum Call {
         epoch: Epoch,
         entry: Entry,
         urgency: Urgency,
+        /// Every member has the batches below this stamp, and the primary shows them.
+        acknowledged_below: Stamp,
     },
     /// A page of the group's keys from `from` on, tombstones included.
     Scan {

@@ -13,13 +13,14 @@ use futures_util::future::{Either, select, try_join_all};
 use scree_io::{now, random, timeout};
 use scree_protocol::stripe::Pace;
 use scree_protocol::{
-    Attempt, DriveId, Fault, Group, Lease, LeaseId, Map, MapView, NodeId, PoolId, Request,
+    Attempt, DriveId, Fault, Group, Lease, LeaseId, Map, MapView, NodeId, Pledgee, PoolId, Request,
     RequestId, Response, Transport, key,
 };
 use tokio::sync::watch;
 
 use crate::budget::Budget;
 use crate::fresh::Fresh;
+use crate::witnesses::Witnesses;
 use crate::{
     Batch, ChunkReader, ChunkRun, ChunkWriter, Error, Hold, ListQuery, Name, Page, Permit, Receipt,
     Record, Scope, Space, Stamp,
@@ -47,6 +48,9 @@ pub(crate) struct Shared {
     pub pace: Pace,
     /// By id.
     pub fresh: RefCell<BTreeMap<u128, Rc<Fresh>>>,
+    /// How long it last took to ask whether a record has changed.
+    pub last_trip: Cell<Duration>,
+    pub witnesses: Witnesses,
     /// Where records are.
     pool: PoolId,
     id: u64,
@@ -68,6 +72,8 @@ impl Client {
                 budget: Budget::new(memory_bytes),
                 pace: Pace::default(),
                 fresh: RefCell::default(),
+                last_trip: Cell::default(),
+                witnesses: Witnesses::default(),
                 pool: PoolId::DEFAULT,
                 id: random(),
                 next_number: Cell::new(0),
@@ -135,21 +141,6 @@ impl Client {
         name: &Name,
     ) -> Result<Option<(Stamp, Record)>, Error> {
         self.get_with(locator, name, None).await
-    }
-
-    /// `None` if the record still has that stamp, which takes no read of a drive.
-    pub async fn get_unless(
-        &self,
-        locator: &Bytes,
-        name: &Name,
-        seen: Stamp,
-    ) -> Result<Option<Option<(Stamp, Record)>>, Error> {
-        let request = || Request::GetUnless { locator: locator.clone(), name: name.clone(), seen };
-        match self.ask_owner(key::hash(locator), request).await? {
-            Response::Changed(false) => Ok(None),
-            Response::Record(record) => Ok(Some(record)),
-            _ => Err(Error::Unavailable),
-        }
     }
 
     /// Also keeps the record's chunks readable, whatever becomes of the record.
@@ -352,6 +343,10 @@ impl Client {
     /// Reads `range` of the runs laid end to end.
     pub fn read_chunks(&self, hold: Hold, runs: Vec<ChunkRun>, range: Range<u64>) -> ChunkReader {
         ChunkReader::new(self.clone(), hold, runs, range)
+    }
+
+    pub(crate) fn pledgee(&self) -> Pledgee {
+        Pledgee { client: self.0.id, from: self.0.next_number.get() }
     }
 
     pub(crate) fn next_lease(&self) -> LeaseId {

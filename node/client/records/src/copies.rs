@@ -1,4 +1,4 @@
-//! Reading for a caller that can tell right from wrong, and trusts no one node.
+//! Reading beside the primary: for a caller that trusts no one node, or does not need the latest.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
@@ -6,20 +6,18 @@ use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::StreamExt;
 use futures_util::future::{LocalBoxFuture, join, join_all};
+use futures_util::stream::FuturesUnordered;
 use scree_io::timeout;
-use scree_protocol::{DriveId, Fault, Map, MapView, Request, Response, Transport, key, stripe};
+use scree_protocol::{
+    DriveId, Fault, Map, MapView, Request, Response, Transport, WhichCopy, key, stripe,
+};
 
-use crate::{CHUNK_BYTES, ChunkRun, Client, Error, Hold, Name, Record, Stamp};
+use crate::{CHUNK_BYTES, ChunkRun, Client, Error, Hold, Name, Record, Since, Stamp, Witness};
 
 /// A backup that takes longer counts as out of reach.
 const BACKUP_PATIENCE: Duration = Duration::from_secs(1);
-
-/// What one drive says of a record.
-pub struct Witness {
-    drive: DriveId,
-    pub found: Option<(Stamp, Record)>,
-}
 
 fn describe(map: &Map, drive: DriveId) -> String {
     let Some(it) = map.drives.get(drive.0 as usize) else { return "an unknown node".into() };
@@ -27,6 +25,37 @@ fn describe(map: &Map, drive: DriveId) -> String {
 }
 
 impl Client {
+    async fn ask_for_copy(
+        &self,
+        drive: DriveId,
+        locator: &Bytes,
+        name: &Name,
+        which: WhichCopy,
+    ) -> Option<Since> {
+        let request = Request::GetCopy { locator: locator.clone(), name: name.clone(), which };
+        match timeout(BACKUP_PATIENCE, self.0.transport.call(drive, request)).await {
+            Ok(Ok(Response::Record(found))) => Some(Since::Changed(found)),
+            Ok(Ok(Response::Changed(false))) => Some(Since::Unchanged(None)),
+            _ => None,
+        }
+    }
+
+    /// The first member's copy that is known to be acknowledged. It is no older than anything that this
+    /// client has written or read, and was the latest within [`crate::COPY_AGE_MAX`].
+    pub async fn get_any_copy(&self, locator: &Bytes, name: &Name) -> Option<(Stamp, Record)> {
+        let MapView::Known(map) = self.0.transport.map() else { return None };
+        let group = self.group(&map, key::hash(locator)).ok()?;
+        // Its map is as late as that of any node which has answered it.
+        let which = WhichCopy::AcknowledgedIn(group.epoch);
+        let ask = |drive: &DriveId| self.ask_for_copy(*drive, locator, name, which);
+        let mut answers = FuturesUnordered::from_iter(group.in_sync.iter().map(ask));
+        loop {
+            if let Some(Since::Changed(Some(found))) = answers.next().await? {
+                return Some(found);
+            }
+        }
+    }
+
     /// The primary's word, and then that of each in-sync backup that answers. With `holds`, the runs
     /// of the primary's record are held. Those of the others can be read while they are listed.
     pub async fn get_copies(
@@ -41,31 +70,39 @@ impl Client {
             })
             .await
         };
-        let ask = async |drive| {
-            let request = Request::GetCopy { locator: locator.clone(), name: name.clone() };
-            match timeout(BACKUP_PATIENCE, self.0.transport.call(drive, request)).await {
-                Ok(Ok(Response::Record(found))) => Some(Witness { drive, found }),
-                _ => None,
-            }
+        // Only an answer with the record has the grants for its runs.
+        let last = if holds { Vec::new() } else { self.0.witnesses.last(locator, name) };
+        let known = |drive| last.iter().find(|it| it.drive == drive)?.found.clone();
+        let witness = |drive, since| match since {
+            Since::Changed(found) => Witness { drive, found },
+            Since::Unchanged(_) => Witness { drive, found: known(drive) },
         };
-        let first = async || match holds {
-            true => self.get_held(locator, name).await,
-            false => {
-                Ok(self.get(locator, name).await?.map(|(stamp, it)| (stamp, it, Hold::default())))
-            }
+        let ask = async |drive| {
+            let which = known(drive).map_or(WhichCopy::Any, |(seen, _)| WhichCopy::OtherThan(seen));
+            Some(witness(drive, self.ask_for_copy(drive, locator, name, which).await?))
+        };
+        let first = async |drive| {
+            let (since, hold) = match known(drive) {
+                Some((seen, _)) => (self.get_unless(locator, name, seen, false).await?, None),
+                None if holds => {
+                    let found = self.get_held(locator, name).await?;
+                    let (found, hold) = found.map(|(stamp, it, hold)| ((stamp, it), hold)).unzip();
+                    (Since::Changed(found), hold)
+                }
+                None => (Since::Changed(self.get(locator, name).await?), None),
+            };
+            Ok::<_, Error>((witness(drive, since), hold.unwrap_or_default()))
         };
         loop {
             let (primary, members) = group().await?;
             let backups = members.iter().copied().filter(|drive| *drive != primary);
-            let (found, others) = join(first(), join_all(backups.map(ask))).await;
-            let (found, hold) = found?.map(|(stamp, record, hold)| ((stamp, record), hold)).unzip();
+            let (own, others) = join(first(primary), join_all(backups.map(ask))).await;
+            let (own, hold) = own?;
             // After a failover it would not know who has answered.
             if group().await? == (primary, members) {
-                let all = [Witness { drive: primary, found }].into_iter();
-                return Ok((
-                    all.chain(others.into_iter().flatten()).collect(),
-                    hold.unwrap_or_default(),
-                ));
+                let all = Vec::from_iter([own].into_iter().chain(others.into_iter().flatten()));
+                self.0.witnesses.note(locator, name, &all);
+                return Ok((all, hold));
             }
         }
     }

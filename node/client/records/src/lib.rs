@@ -15,22 +15,25 @@ mod error;
 mod fresh;
 mod hold;
 mod listing;
+mod pledge;
 mod reader;
 mod remote;
+mod witnesses;
 mod writer;
 
 pub use budget::Permit;
 pub use client::Client;
-pub use copies::Witness;
 pub use error::Error;
 pub use hold::Hold;
 pub use listing::{Line, Listing};
+pub use pledge::{Pledge, Since};
 pub use reader::ChunkReader;
 pub use remote::{Deferred, Remote, Unreached};
 pub use scree_protocol::native::{Inspector, Verdict};
 pub use scree_protocol::{
-    After, Append, Batch, CHUNK_BYTES, Change, ChunkId, ChunkRun, Counter, Denial, Expect, Extent,
-    Fault, LOCATOR_BYTES_MAX, ListQuery, Listed, Name, Namespace, Page, PoolId, Receipt, Record,
-    SUMMARY_BYTES_MAX, Scope, Space, Stamp, Transport, VALUE_BYTES_MAX, namespace,
+    After, Append, Batch, CHUNK_BYTES, COPY_AGE_MAX, Change, ChunkId, ChunkRun, Counter, Denial,
+    Expect, Extent, Fault, LOCATOR_BYTES_MAX, ListQuery, Listed, Name, Namespace, Page, PoolId,
+    Receipt, Record, SUMMARY_BYTES_MAX, Scope, Space, Stamp, Transport, VALUE_BYTES_MAX, namespace,
 };
+pub use witnesses::Witness;
 pub use writer::{ChunkBuf, ChunkWriter};

@@ -30,8 +30,8 @@ pub use map::{
     ScrubReport, Scrubs,
 };
 pub use message::{
-    Attempt, Fault, FragmentId, Lease, LeaseId, Provenance, Receipt, Request, RequestId, Response,
-    Space, Transport,
+    Attempt, COPY_AGE_MAX, Fault, FragmentId, Lease, LeaseId, Pledgee, Provenance, Receipt,
+    Request, RequestId, Response, Space, Transport, WhichCopy,
 };
 pub use namespace::Namespace;
 pub use placement::Layout;

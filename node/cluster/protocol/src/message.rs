@@ -92,6 +92,35 @@ impl Lease {
     pub const TERM: Duration = Duration::from_secs(4);
 }
 
+/// Who is told that no batch will change a record for [`Self::TERM`], but for those that it waives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Pledgee {
+    pub client: u64,
+    /// The number of its next batch.
+    pub from: u64,
+}
+
+impl Pledgee {
+    pub const TERM: Duration = Duration::from_millis(20);
+
+    pub fn waives(self, batch: RequestId) -> bool {
+        batch.client == self.client && batch.number >= self.from
+    }
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum WhichCopy {
+    /// It may be ahead of what its group has acknowledged.
+    Any,
+    /// The same, but one with this stamp is not read: the answer is that it has not changed.
+    OtherThan(Stamp),
+    /// It is refused unless it is acknowledged, and nothing later was up to this epoch.
+    AcknowledgedIn(Epoch),
+}
+
+/// A copy that is known to be acknowledged was the latest no longer ago than this.
+pub const COPY_AGE_MAX: Duration = Duration::from_secs(10);
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
     /// With `hold`, takes a lease on the record's chunks, if it has any.
@@ -156,16 +185,18 @@ pub enum Request {
         placement: Option<u64>,
     },
     Space(PoolId),
-    /// What an in-sync member has itself, which may be ahead of what its group has acknowledged.
+    /// What an in-sync member has itself.
     GetCopy {
         locator: Bytes,
         name: Name,
+        which: WhichCopy,
     },
     /// As [`Self::Get`], but a record that still has this stamp is not read: the answer is that it has not changed.
     GetUnless {
         locator: Bytes,
         name: Name,
         seen: Stamp,
+        pledge: Option<Pledgee>,
     },
 }
 
@@ -196,6 +227,8 @@ pub enum Response {
     Data(Bytes),
     Fragments(Vec<FragmentId>),
     Space(Space),
+    /// The record has not changed, and will not for a moment.
+    Pledged,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

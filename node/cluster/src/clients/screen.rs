@@ -7,8 +7,8 @@ use scree_net::token::{Claims, Denial, Right};
 use scree_protocol::native::{Grant, Terms};
 use scree_protocol::{
     Batch, CHUNK_BYTES, Change, ChunkId, ChunkRun, Counter, DriveId, Fault, FragmentId,
-    GROUP_BITS_MAX, LOCATOR_BYTES_MAX, Lease, Map, Namespace, PoolId, Provenance, Request, Scope,
-    key, namespace, stripe,
+    GROUP_BITS_MAX, LOCATOR_BYTES_MAX, Lease, Map, Name, Namespace, PoolId, Provenance, Request,
+    Scope, key, namespace, stripe,
 };
 
 use super::grants::{Due, Grantor};
@@ -34,6 +34,11 @@ impl Token<'_> {
             && families.into_iter().all(|family| family >= namespace::FIRST_FAMILY);
         is_inside.then_some(()).ok_or(Denial::Namespace).and(self.has(right))?;
         are_short([locator])
+    }
+
+    fn may_read(&self, locator: &[u8], name: &Name) -> Result<(), Fault> {
+        self.reaches(Right::Read, locator, [name.family])?;
+        are_short([&name.suffix[..]])
     }
 
     fn may_fill(&self, map: &Map, pool: PoolId) -> Result<(), Fault> {
@@ -75,14 +80,15 @@ pub(super) fn screen(
                 return Ok(Due::Answered { owner: key::hash(locator) });
             }
         }
-        Request::GetCopy { locator, name } => {
-            token.reaches(Right::Read, locator, [name.family])?;
-            are_short([&name.suffix[..]])?;
+        Request::GetCopy { locator, name, .. } => {
+            token.may_read(locator, name)?;
             return Ok(Due::Answered { owner: key::hash(locator) });
         }
-        Request::Watch { locator, name, .. } | Request::GetUnless { locator, name, .. } => {
-            token.reaches(Right::Read, locator, [name.family])?;
-            are_short([&name.suffix[..]])?;
+        Request::Watch { locator, name, .. } => token.may_read(locator, name)?,
+        Request::GetUnless { locator, name, pledge, .. } => {
+            token.may_read(locator, name)?;
+            // As for its batches.
+            pledge.iter_mut().for_each(|to| to.client ^= token.0.id);
         }
         Request::List { query, groups, .. } => {
             let (Scope::Prefix { prefix: locator, delimiter: more }

@@ -1,5 +1,6 @@
 //! One drive's part in the cluster.
 
+mod copies;
 mod fragments;
 pub(crate) mod replica;
 pub(crate) mod requests;
@@ -113,11 +114,11 @@ impl Member {
                 Request::Commit { pool, id, attempt, batch, vouched, makes_room } => {
                     Box::pin(self.commit(pool, id, attempt, batch, vouched, makes_room)).await
                 }
-                Request::GetCopy { locator, name } => {
-                    Box::pin(self.get_copy(&locator, &name)).await
+                Request::GetCopy { locator, name, which } => {
+                    Box::pin(self.get_copy(&locator, &name, which)).await
                 }
-                Request::GetUnless { locator, name, seen } => {
-                    Box::pin(self.get_unless(&locator, &name, seen)).await
+                Request::GetUnless { locator, name, seen, pledge } => {
+                    Box::pin(self.get_unless(&locator, &name, seen, pledge)).await
                 }
                 Request::Watch { locator, name, seen } => {
                     Box::pin(self.watch(&locator, &name, seen)).await
@@ -150,8 +151,8 @@ impl Member {
                 Request::Release { lease, placement } => self.release(&lease, placement),
             }
             .map(Answer::Client),
-            Call::Apply { group, epoch, entry, urgency } => {
-                self.apply(group, epoch, &entry, urgency).await
+            Call::Apply { group, epoch, entry, urgency, acknowledged_below } => {
+                self.apply(group, epoch, &entry, urgency, acknowledged_below).await
             }
             // Boxed, so that the calls above do not carry the state of the rare ones.
             rare => Box::pin(self.answer_rare(rare)).await,

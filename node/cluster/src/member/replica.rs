@@ -29,7 +29,9 @@ pub(crate) struct Replica {
     pub(super) writes: RwLock<()>,
     pub requests: RefCell<Requests>,
     /// It has been given the group's requests since the drive was opened.
-    remembers: Cell<bool>,
+    pub(super) remembers: Cell<bool>,
+    /// As its primary last said.
+    pub(super) acknowledged_below: Cell<Stamp>,
     /// The drive has left the group, and has no live record of it.
     pub(super) emptied: Cell<bool>,
 }
@@ -103,6 +105,7 @@ impl Member {
                 writes: RwLock::new(()),
                 requests: RefCell::default(),
                 remembers: Cell::new(false),
+                acknowledged_below: Cell::default(),
                 emptied: Cell::new(false),
             })
         };
@@ -208,6 +211,7 @@ impl Member {
         epoch: Epoch,
         entry: &Entry,
         urgency: Urgency,
+        acknowledged_below: Stamp,
     ) -> Result<Answer, Fault> {
         let joined = || self.replicas.borrow().get(&group)?.joined.get();
         let epoch = if self.router.settings().has(Bug::NoEpochCheck) {
@@ -217,6 +221,7 @@ impl Member {
         };
         let replica = self.replica_in(group, epoch)?;
         let _writing = replica.writing(epoch).await?;
+        replica.acknowledged_below.update(|known| known.max(acknowledged_below));
         drop(self.stage(&replica, entry, urgency).await?);
         Ok(Answer::Flag(self.store.has_room()))
     }

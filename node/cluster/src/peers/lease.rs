@@ -41,7 +41,13 @@ impl Leases {
     }
 
     pub fn holds(&self, grantors: &[NodeId]) -> bool {
+        self.has_held(grantors, USED)
+    }
+
+    /// Whether each has granted one that was asked for within this time.
+    pub fn has_held(&self, grantors: &[NodeId], within: Duration) -> bool {
         let end = |node: &NodeId| self.ends.get(node.0 as usize).map_or(0, |end| end.load(SeqCst));
-        grantors.iter().map(end).min().is_none_or(|end| self.micros(now()) < end)
+        let grace = within.saturating_sub(USED).as_micros() as u64;
+        grantors.iter().map(end).min().is_none_or(|end| end > 0 && self.micros(now()) < end + grace)
     }
 }

@@ -141,7 +141,13 @@ mod tests {
             let item = Item { key: "key".into(), summary: "s".into(), value: Some("value".into()) };
             let entry = Entry { items: vec![item.clone()], ..Entry::default() };
             let call = match below(2) {
-                0 => Call::Apply { group, epoch, entry, urgency: Urgency::Vital },
+                0 => Call::Apply {
+                    group,
+                    epoch,
+                    entry,
+                    urgency: Urgency::Vital,
+                    acknowledged_below: Default::default(),
+                },
                 _ => Call::Scan { span: Span { group, bits: 2 }, from: "key".into() },
             };
             let fuzzed =

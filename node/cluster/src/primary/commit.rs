@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use futures_util::future::{join_all, join3};
-use scree_io::{now, spawn};
+use scree_io::{now, sleep, spawn};
 use scree_protocol::{
-    Attempt, Batch, Change, ChunkRun, DriveId, Fault, PoolId, Receipt, Record, RequestId, Response,
-    Stamp, key,
+    Attempt, Batch, Change, ChunkRun, DriveId, Fault, Namespace, PoolId, Receipt, Record,
+    RequestId, Response, Stamp, key,
 };
 use scree_store::{Entry, Item, Label, Urgency};
 
@@ -45,6 +45,14 @@ impl Member {
         }
         let (outcome, count) = resolve(&self.store, tables::records(pool), &batch)?;
         if !outcome.is_empty() {
+            if Namespace::of(&batch.locator).is_some() {
+                let keys = outcome.keys().map(Vec::as_slice);
+                let until =
+                    self.leadership.pledges.bar(hash, keys, id).max(Some(term.unpledged_from));
+                if let Some(left) = until.and_then(|it| it.checked_duration_since(now())) {
+                    sleep(left).await;
+                }
+            }
             // A deletion may come with bare summaries, which keep its locator's books, or
             // begin with a new label. A native client's may add no key.
             let has_body = |record: &Record| !record.value.is_empty() || !record.chunks.is_empty();
@@ -179,6 +187,7 @@ impl Term {
             return Err(Fault::TooLarge);
         }
         let replica = member.replica_in(group, self.epoch)?;
+        self.unacknowledged.borrow_mut().insert(stamp.sequence);
         let _writing = replica.writing(self.epoch).await?;
         let awaited = if member.router.settings().has(Bug::EarlyAcknowledgement) {
             self.post(member, &entry)
@@ -202,7 +211,9 @@ impl Term {
             self.end();
         }
         drop(staged);
-        if everywhere { Ok(stamp) } else { Err(Fault::Interrupted) }
+        everywhere.then_some(()).ok_or(Fault::Interrupted)?;
+        self.unacknowledged.borrow_mut().remove(&stamp.sequence);
+        Ok(stamp)
     }
 
     /// The planted bug: it leaves no backup to wait for.
@@ -215,7 +226,10 @@ impl Term {
     }
 
     fn apply(&self, entry: &Entry, urgency: Urgency) -> Call {
-        Call::Apply { group: self.span.group, epoch: self.epoch, entry: entry.clone(), urgency }
+        let (group, epoch) = (self.span.group, self.epoch);
+        let sequence = self.unacknowledged.borrow().first().copied().unwrap_or(0);
+        let acknowledged_below = Stamp { epoch, sequence };
+        Call::Apply { group, epoch, entry: entry.clone(), urgency, acknowledged_below }
     }
 
     pub async fn send(

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use futures_util::future::try_join_all;
 use scree_io::{now, sleep};
-use scree_protocol::{DriveId, Epoch, Fault, GroupId, Lease, NodeId, Stamp};
+use scree_protocol::{DriveId, Epoch, Fault, GroupId, Lease, NodeId, Pledgee, Stamp};
 use tokio::sync::{Notify, RwLock};
 
 use super::{Term, decide, merge};
@@ -86,6 +86,8 @@ pub(super) async fn form(
         has_stragglers: Cell::new(false),
         overtaken: RefCell::default(),
         last_sequence: Cell::new(0),
+        unacknowledged: RefCell::default(),
+        unpledged_from: now(),
         frees_from: now(),
         batches: RwLock::new(()),
         ended: Cell::new(false),
@@ -98,6 +100,7 @@ pub(super) async fn form(
     if !term.writable {
         await_witness(member, me).await?;
     }
+    term.unpledged_from = now() + Pledgee::TERM;
     let equal = joined.iter().all(|theirs| theirs.digest == joined[0].digest);
     let mut remembered = joined.into_iter().filter_map(|theirs| Some(theirs.memory?.requests));
     let mut requests = remembered.next().unwrap_or(Requests::lost_until(group.epoch));

@@ -13,13 +13,14 @@ mod freeing;
 mod lead;
 mod leases;
 mod merge;
+mod pledges;
 mod purge;
 mod read;
 mod resolve;
 mod watch;
 
 use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::RangeInclusive;
 use std::rc::Rc;
 use std::time::Instant;
@@ -46,6 +47,7 @@ pub(crate) struct Leadership {
     /// The peers that last said they have room for new records.
     roomy_peers: RefCell<FxHashSet<DriveId>>,
     leases: RefCell<Leases>,
+    pledges: pledges::Pledges,
     condemned: RefCell<VecDeque<Condemned>>,
     condemning: Notify,
     watchers: watch::Watchers,
@@ -61,6 +63,7 @@ impl Default for Leadership {
             locks: (0..LOCKS).map(|_| Mutex::new(())).collect(),
             roomy_peers: RefCell::default(),
             leases: RefCell::default(),
+            pledges: pledges::Pledges::default(),
             condemned: RefCell::default(),
             condemning: Notify::new(),
             watchers: watch::Watchers::default(),
@@ -73,6 +76,11 @@ impl Default for Leadership {
 impl Leadership {
     async fn lock(&self, hash: u64) -> MutexGuard<'_, ()> {
         self.locks[hash as usize % LOCKS].lock().await
+    }
+
+    /// Whether the locator has no batch in flight.
+    fn is_idle(&self, hash: u64) -> bool {
+        self.locks[hash as usize % LOCKS].try_lock().is_ok()
     }
 }
 
@@ -99,6 +107,10 @@ struct Term {
     /// By client and request: how many of its attempts may still arrive, and must then be refused.
     overtaken: RefCell<FxHashMap<(u64, u64), u32>>,
     last_sequence: Cell<u64>,
+    /// The sequences of the batches that are in flight, or have failed.
+    unacknowledged: RefCell<BTreeSet<u64>>,
+    /// By then, the pledges that an earlier primary gave have run out.
+    unpledged_from: Instant,
     /// By then, the leases that an earlier primary granted have been renewed or have run out.
     frees_from: Instant,
     /// Held shared by each batch in flight.

@@ -7,8 +7,8 @@ use std::ops::ControlFlow;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use scree_protocol::{
-    DriveId, Fault, GroupId, Lease, LeaseId, ListQuery, Listed, Name, Page, PoolId, Record,
-    Response, Scope, Stamp, key,
+    DriveId, Fault, GroupId, Lease, LeaseId, ListQuery, Listed, Name, Namespace, Page, Pledgee,
+    PoolId, Record, Response, Scope, Stamp, key,
 };
 use scree_store::{Item, Slot};
 
@@ -58,29 +58,20 @@ impl Member {
         locator: &[u8],
         name: &Name,
         seen: Stamp,
+        pledge: Option<Pledgee>,
     ) -> Result<Response, Fault> {
-        let pool = PoolId::DEFAULT;
-        self.term_for(pool, key::hash(locator))?;
-        match self.store.get(tables::records(pool), &key::encode(locator, name)) {
-            Some(slot) if slot.is_live() && slot.stamp == seen => Ok(Response::Changed(false)),
-            _ => self.get(pool, locator, name, None).await,
+        let (pool, hash, key) = (PoolId::DEFAULT, key::hash(locator), key::encode(locator, name));
+        self.term_for(pool, hash)?;
+        let slot = self.store.get(tables::records(pool), &key);
+        if slot.is_none_or(|slot| !slot.is_live() || slot.stamp != seen) {
+            return self.get(pool, locator, name, None).await;
         }
-    }
-
-    /// This drive's own copy, whether it leads the group or not.
-    pub async fn get_copy(&self, locator: &[u8], name: &Name) -> Result<Response, Fault> {
-        let (map, pool) = (self.router.known_map()?, PoolId::DEFAULT);
-        let id = map.group_of(pool, key::hash(locator)).ok_or(Fault::NotServing)?;
-        let is_here = |drive: &DriveId| map.drive(*drive).uuid == self.uuid;
-        let group = map.group(id).filter(|group| group.in_sync.iter().any(is_here));
-        self.replica_in(id, group.ok_or(Fault::NotServing)?.epoch)?;
-        let key = key::encode(locator, name);
-        let Some(slot) = self.store.get(tables::records(pool), &key) else {
-            return Ok(Response::Record(None));
-        };
-        let body = self.read_body(&key, &slot).await?;
-        let record = body.map(|(body, _)| Record::decode(slot.summary, body).ok_or(Fault::Corrupt));
-        Ok(Response::Record(record.transpose()?.map(|record| (slot.stamp, record))))
+        let is_pledged = pledge.is_some_and(|to| {
+            Namespace::of(locator).is_some()
+                && self.leadership.is_idle(hash)
+                && self.leadership.pledges.give(hash, &key, to)
+        });
+        Ok(if is_pledged { Response::Pledged } else { Response::Changed(false) })
     }
 
     /// A record's body from this drive or, failing that, from a backup.

@@ -6,7 +6,7 @@ use std::time::Instant;
 use lru::LruCache;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 use scree_io::now;
-use scree_records::Stamp;
+use scree_records::{Pledge, Stamp};
 
 use super::{Cell, Key, Stored};
 use crate::page::Page;
@@ -25,6 +25,7 @@ pub(crate) struct Seen {
     pub cell: Option<Cell>,
     /// It was the latest at some time from this one on.
     pub since: Instant,
+    pub pledge: Option<Pledge>,
 }
 
 pub(super) struct Cache(RefCell<State>);
@@ -99,8 +100,13 @@ impl Cache {
 }
 
 impl Flight<'_> {
-    pub fn land(mut self, stamp: Option<Stamp>, stored: Stored, cell: Option<Cell>) -> Seen {
-        self.seen.insert(Seen { stamp, stored, cell, since: self.began }).clone()
+    pub fn land(self, stamp: Option<Stamp>, stored: Stored, cell: Option<Cell>) -> Seen {
+        let since = self.began;
+        self.land_with(Seen { stamp, stored, cell, since, pledge: None })
+    }
+
+    pub fn land_with(mut self, seen: Seen) -> Seen {
+        self.seen.insert(seen).clone()
     }
 }
 

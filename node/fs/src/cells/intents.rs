@@ -4,6 +4,7 @@ use futures_util::future::try_join_all;
 use scree_io::now;
 use scree_records::{Change, Expect, Name};
 
+use super::reading::{Found, Wish};
 use super::{Cells, Key, Seen, Stored, give_way};
 use crate::Result;
 use crate::stored::{self, Shelf};
@@ -14,7 +15,8 @@ impl Cells {
         let (mut waited_for, mut turns) = (None, 0);
         loop {
             let (flight, floor) = (self.cache.begin(key), self.floor(key)?);
-            let (stamp, stored, _) = self.get(key, &key.name(), floor, false).await?;
+            let Found { stamp, stored, .. } =
+                self.get(key, &key.name(), floor, Wish::Latest).await?;
             let (Some(stamp), Some(intent)) = (stamp, &stored.intent) else {
                 let cell = self.accept(key, &stored, floor)?;
                 return Ok(flight.land(stamp, stored, cell));
@@ -65,6 +67,6 @@ impl Cells {
 
     /// For a caller that has to see what a cell has, and what it may come to have.
     pub async fn raw(&self, key: Key, name: &Name) -> Result<Stored> {
-        Ok(self.get(key, name, 0, false).await?.1)
+        Ok(self.get(key, name, 0, Wish::Latest).await?.stored)
     }
 }

@@ -6,6 +6,7 @@ mod commit;
 mod copy;
 mod graves;
 mod intents;
+mod reading;
 mod transaction;
 
 use std::cell::{OnceCell, RefCell};
@@ -13,8 +14,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
-use scree_io::{now, spawn};
-use scree_records::{Hold, Name, PoolId, Record, Stamp};
+use scree_records::{Hold, PoolId, Record, Stamp};
 
 use self::cache::Cache;
 pub(crate) use self::cache::Seen;
@@ -27,13 +27,11 @@ use crate::local::Local;
 use crate::page::{HASH_BITS, Path};
 use crate::session::Session;
 use crate::signing::{self, Trust};
-use crate::stored::{self, Shelf, kind};
+use crate::stored::{self, Shelf};
 use crate::{Error, FileId, Result, Tuning, VersionId};
 
 /// For a reader that takes nothing from the cache.
 pub(crate) const FRESH: Duration = Duration::ZERO;
-/// An older cell that a reader accepts is fetched for the next.
-const REFRESH_AGE: Duration = Duration::from_secs(1);
 
 /// One file system's, as one client sees them.
 pub(crate) struct Cells {
@@ -154,28 +152,6 @@ impl Cells {
         }
     }
 
-    /// From the cache if it was the latest less than `age` ago.
-    pub async fn read(self: &Rc<Self>, key: Key, age: Duration) -> Result<Seen> {
-        let Some(seen) =
-            self.cached(key).filter(|it| self.snapshot.is_some() || now() - it.since < age)
-        else {
-            return Ok(self.fetch(key, false).await?.0);
-        };
-        if self.snapshot.is_none()
-            && now() - seen.since > REFRESH_AGE
-            && !self.cache.is_in_flight(key)
-        {
-            let this = self.clone();
-            spawn(async move { drop(this.fetch(key, false).await) });
-        }
-        Ok(seen)
-    }
-
-    pub async fn inode(self: &Rc<Self>, id: FileId, age: Duration) -> Result<Rc<Inode>> {
-        let there = async || self.read(Key::inode(id), age).await?.inode();
-        self.here_or_there(|local| local.inode(id), there).await
-    }
-
     /// The counter below which a version of the cell is refused. Take it before asking for one.
     fn floor(&self, key: Key) -> Result<u64> {
         self.trust
@@ -236,86 +212,6 @@ impl Cells {
         found
             .map(|(stamp, stored, hold)| Ok((stamp, version_of(trust.reveal(&stored)?)?, hold)))
             .transpose()
-    }
-
-    async fn get(
-        &self,
-        key: Key,
-        name: &Name,
-        floor: u64,
-        held: bool,
-    ) -> Result<(Option<Stamp>, Stored, Hold)> {
-        if let Some(trust) = &self.trust {
-            let found =
-                Box::pin(trust.get((self.shelf(key), name), (key, floor), held, |_| true)).await?;
-            let Some((stamp, stored, hold)) = found else { return Ok(Default::default()) };
-            // That one is not signed.
-            self.note_generation(if key == Key::MOVES { 0 } else { stored.generation });
-            return Ok((Some(stamp), stored, hold));
-        }
-        let Shelf { client, locator } = self.shelf(key);
-        let known =
-            self.cached(key).filter(|_| self.snapshot.is_none() && name.family == kind::CELL);
-        let unheld = |(stamp, record)| (stamp, record, Hold::default());
-        let found = match known {
-            _ if held => client.get_held(locator, name).await?,
-            Some(Seen { stamp: Some(stamp), stored, .. }) => {
-                match client.get_unless(locator, name, stamp).await? {
-                    Some(found) => found.map(unheld),
-                    None => return Ok((Some(stamp), stored, Hold::default())),
-                }
-            }
-            _ => client.get(locator, name).await?.map(unheld),
-        };
-        let Some((stamp, record, hold)) = found else { return Ok(Default::default()) };
-        let stored = Stored::decode(&record)?;
-        self.note_generation(stored.generation);
-        Ok((Some(stamp), stored, hold))
-    }
-
-    /// It writes nothing and waits for no one. With `held`, the runs that the cell lists are held.
-    pub async fn fetch(&self, key: Key, held: bool) -> Result<(Seen, Hold)> {
-        let (flight, floor, mut undecided) = (self.cache.begin(key), self.floor(key)?, None);
-        let (stamp, stored, hold, is_final) = loop {
-            let (stamp, stored, hold) = self.get(key, &key.name(), floor, held).await?;
-            let matters = |it: &&Intent| {
-                self.shard(it.shard).is_ok()
-                    && self.snapshot.is_none_or(|last| it.generation <= last)
-            };
-            let Some(intent) = stored.intent.as_ref().filter(matters) else {
-                break (stamp, stored.without_intent(), hold, true);
-            };
-            // An outcome is deleted only after its intents, so this one had none when it was asked for.
-            if undecided.replace(intent.transaction) == Some(intent.transaction) {
-                break (stamp, stored.without_intent(), hold, false);
-            } else if self.shard(intent.shard)?.has(&intent.outcome()).await? {
-                self.note_generation(intent.generation);
-                break (stamp, intent.result(), hold, false);
-            }
-        };
-        let is_later = |last: &u64| stored.now.is_none() || stored.generation > *last;
-        let ((stamp, stored, hold), is_final) = match self.snapshot.filter(is_later) {
-            Some(last) => (self.past(key, last, held).await?, true),
-            None => ((stamp, stored, hold), is_final),
-        };
-        let (cell, since) = (self.accept(key, &stored, floor)?, flight.began);
-        Ok((
-            if is_final {
-                flight.land(stamp, stored, cell)
-            } else {
-                Seen { stamp, stored, cell, since }
-            },
-            hold,
-        ))
-    }
-
-    /// A snapshot is asked only for cells that it has, so one that is lacking went with the snapshot.
-    async fn past(&self, key: Key, last: u64, held: bool) -> Result<(Option<Stamp>, Stored, Hold)> {
-        let later = stored::suffix(&[key.id.0, key.path.0, last]);
-        let lines = self.shelf(key).list(kind::PAST, &[key.id.0, key.path.0]);
-        let line = lines.first_after(later).await?.ok_or(Error::Gone)?;
-        let found = self.get(key, &Name::new(kind::PAST, line.suffix), 0, held).await?;
-        (found.0.is_some() && found.1.generation <= last).then_some(found).ok_or(Error::Gone)
     }
 }
 

@@ -272,5 +272,5 @@ impl<'c> Transaction<'c> {
 }
 
 fn absent() -> Seen {
-    Seen { stamp: None, stored: Stored::default(), cell: None, since: now() }
+    Seen { stamp: None, stored: Stored::default(), cell: None, since: now(), pledge: None }
 }

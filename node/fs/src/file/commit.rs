@@ -64,7 +64,8 @@ impl State {
             .into_iter()
             .filter(|(_, it)| it.serial > draft.serial)
             .collect();
-        self.appended.drain(..draft.appended.len());
+        // A discard may have taken them meanwhile.
+        self.appended.drain(..draft.appended.len().min(self.appended.len()));
         self.resized.take_if(|(serial, _)| *serial <= draft.serial);
         // An upload that has begun since has taken the draft's bytes off already.
         let absorbed = if self.sent == draft.sent { draft.unsent_bytes } else { 0 };
@@ -157,7 +158,7 @@ impl File {
             }
         };
         if !self.state.borrow().kept.is_empty() {
-            self.keep_needed();
+            self.keep_needed(&Pieces::new());
         }
         outcome
     }

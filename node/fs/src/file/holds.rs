@@ -225,7 +225,7 @@ impl File {
             }
             let found = match name.family {
                 kind::CELL => {
-                    let (seen, hold) = self.mount.cells.fetch(Key::inode(self.id), true).await?;
+                    let (seen, hold) = self.mount.cells.fetch_held(Key::inode(self.id)).await?;
                     seen.cell
                         .as_ref()
                         .and_then(|cell| cell.body())

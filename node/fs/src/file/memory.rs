@@ -22,7 +22,7 @@ const POLL: Duration = Duration::from_millis(2);
 pub(crate) struct Memory {
     bytes: Arc<AtomicUsize>,
     bytes_max: usize,
-    /// The open files that have been written, or were opened offline.
+    /// The open files that have been written, or may show what was done offline.
     files: RefCell<Vec<Weak<File>>>,
     copying: Semaphore,
 }

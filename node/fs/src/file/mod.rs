@@ -139,7 +139,7 @@ impl Mount {
         };
         let opened = self.cells.here_or_there(here, async || self.open_there(id).await).await?;
         if self.cells.local.as_ref().is_some_and(|local| local.has_inode(id)) {
-            opened.0.keep_needed();
+            opened.0.keep_needed(&Default::default());
         }
         self.want(id);
         Ok(opened)
@@ -160,7 +160,7 @@ impl Mount {
             }
         }
         loop {
-            let (seen, hold) = self.cells.fetch(Key::inode(id), true).await?;
+            let (seen, hold) = self.cells.fetch_held(Key::inode(id)).await?;
             let inode = seen.inode()?;
             let file = File::new(self, id, &inode, inode.version()?.clone());
             if file.secure((Key::inode(id).name(), seen.stamp), inode.version()?, hold).await? {

@@ -105,8 +105,10 @@ impl Mount {
 }
 
 impl State {
-    fn stored_runs(&self) -> impl Iterator<Item = Run> {
-        self.changes.iter().filter_map(|(range, it)| Some(it.source.in_run(range)?.0))
+    /// Those of its changes, and of a commit's, which later changes may have replaced.
+    fn stored_runs<'a>(&'a self, committing: &'a Pieces) -> impl Iterator<Item = Run> {
+        let own = self.changes.iter().map(|(range, it)| (range, &it.source));
+        own.chain(committing.iter()).filter_map(|(range, it)| Some(it.in_run(range)?.0))
     }
 }
 
@@ -135,10 +137,10 @@ impl File {
 
     /// Keeps what its base and its changes need of this machine's disk, and lets go of the rest.
     /// Says whether that is all of it.
-    pub(super) fn keep_needed(&self) -> bool {
+    pub(super) fn keep_needed(&self, committing: &Pieces) -> bool {
         let Some(local) = &self.mount.cells.local else { return false };
         let state = &mut *self.state.borrow_mut();
-        let runs = BTreeSet::from_iter(state.stored_runs().map(|run| run.blob()));
+        let runs = BTreeSet::from_iter(state.stored_runs(committing).map(|run| run.blob()));
         let (mut kept, contents) = (
             Vec::from_iter(runs.iter().filter_map(|id| local.blob(*id))),
             local.contents(self.id, &state.base.body),
@@ -166,7 +168,7 @@ impl File {
         self.protect();
         let is_offline = self.mount.cells.offline().is_some();
         if !self.state.borrow().is_local
-            && (is_offline || self.may_be_unpinned() && self.keep_needed())
+            && (is_offline || self.may_be_unpinned() && self.keep_needed(changes))
         {
             self.descend(changes)?;
         }
@@ -186,17 +188,17 @@ impl File {
 
     /// From now on it needs nothing of the cluster. A base that `changes` cover whole need not be here.
     pub(super) fn descend(&self, changes: &Pieces) -> Result<()> {
-        if !self.keep_needed() {
+        if !self.keep_needed(changes) {
             let state = &mut *self.state.borrow_mut();
             let is_covered = changes.gaps(&(0..state.base.body.size)).next().is_none();
-            let has_runs = state.stored_runs().all(|run| self.blob(run.blob()).is_some());
+            let has_runs = state.stored_runs(changes).all(|run| self.blob(run.blob()).is_some());
             (is_covered && has_runs).then_some(()).ok_or(Error::Uncached)?;
             let body = Body { size: state.base.body.size, ..Body::default() };
             state.base = Rc::new(Version { body, ..*state.base });
         }
         {
             let state = &mut *self.state.borrow_mut();
-            let has_drafts = state.stored_runs().next().is_some();
+            let has_drafts = state.stored_runs(changes).next().is_some();
             (state.is_local, state.has_lost_drafts) = (true, has_drafts);
         }
         self.let_go();
@@ -258,7 +260,7 @@ impl File {
     ) -> Result<Body> {
         let key = Key::inode(self.id);
         let theirs = loop {
-            let (seen, hold) = self.mount.cells.fetch(key, true).await?;
+            let (seen, hold) = self.mount.cells.fetch_held(key).await?;
             let Some(version) =
                 seen.inode().ok().filter(|_| shares).and_then(|it| it.version().ok().cloned())
             else {

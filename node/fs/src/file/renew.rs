@@ -45,7 +45,7 @@ impl File {
     async fn adopt_there(&self) -> Result<Option<Stamp>> {
         let key = Key::inode(self.id);
         loop {
-            let (seen, hold) = self.mount.cells.fetch(key, true).await?;
+            let (seen, hold) = self.mount.cells.fetch_held(key).await?;
             let inode = seen.inode()?;
             let version = inode.version()?.clone();
             let is_kept = {
@@ -70,6 +70,7 @@ impl File {
     /// From now on its commits keep what others have committed.
     pub async fn renew(self: &Rc<Self>) -> Result<()> {
         let _alone = self.busy.write().await;
+        self.mount.memory.enlist(self);
         if self.state.borrow().staged.is_some() {
             self.commit_alone().await?;
         }
@@ -92,6 +93,7 @@ impl File {
             let changed = shelf.client.changed(&shelf.locator, &name, seen).await;
             let Some(file) = file.upgrade() else { return };
             let _alone = file.busy.write().await;
+            file.mount.memory.enlist(&file);
             match changed.map_err(Error::from).and(file.adopt_latest().await) {
                 Ok(stamp) => seen = stamp,
                 Err(Error::Gone | Error::NoFileSystem | Error::Lapsed) => return,

@@ -130,6 +130,7 @@ impl Journal {
                 has_ended |= frame.number > next && Some(frame.number) > flushed;
                 if !has_ended && frame.number >= next {
                     (lost, next, end) = (lost + frame.number - next, frame.number + 1, frame.end);
+                    self.state.borrow_mut().lacks_witness = !frame.items.is_empty();
                     self.index(first, 0, &data, frame);
                 }
             }

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use scree_fs::{Cache, Error, Kind, Mount, Options, Signing};
 use scree_io::sim::{self, SimFolder, below, one_in};
 use scree_io::sleep;
-use scree_protocol::{Request, Response};
+use scree_protocol::{Request, Response, WhichCopy};
 use scree_records::{Name, Record, Stamp};
 
 use crate::common::content;
@@ -26,6 +26,7 @@ enum Lie {
     SwapsRecords,
     ServesOld,
     HidesRecords,
+    DeniesChanges,
     /// It serves what it would have if it had refused a writer.
     Refuses,
 }
@@ -52,25 +53,39 @@ fn flipped(bytes: &Bytes) -> Bytes {
 impl Plot {
     fn answer(&mut self, node: usize, request: &Request, response: &mut Response) {
         let lie = if self.liars.contains(&node) { self.lie } else { Lie::None };
-        let (key, found) = match (request, response) {
+        let key = match (request, &mut *response) {
             (_, Response::Data(data)) if lie == Lie::AltersFragments => {
                 (*data, self.told) = (flipped(data), self.told + 1);
                 return;
             }
             // The head, cells, old versions and leaves.
             (
-                Request::Get { locator, name, .. } | Request::GetCopy { locator, name },
-                Response::Record(found),
-            ) if [150, 153, 156, 158].contains(&name.family) => {
-                ((locator.clone(), name.clone()), found)
-            }
+                Request::Get { locator, name, .. }
+                | Request::GetUnless { locator, name, .. }
+                | Request::GetCopy { locator, name, .. },
+                _,
+            ) if [150, 153, 156, 158].contains(&name.family) => (locator.clone(), name.clone()),
             _ => return,
         };
+        let is_asked_by_stamp = matches!(
+            request,
+            Request::GetUnless { .. } | Request::GetCopy { which: WhichCopy::OtherThan(_), .. }
+        );
+        match response {
+            Response::Record(_) if lie == Lie::DeniesChanges && is_asked_by_stamp => {
+                (*response, self.told) = (Response::Changed(false), self.told + 1);
+            }
+            Response::Changed(false) if !matches!(lie, Lie::None | Lie::DeniesChanges) => {
+                *response = Response::Record(self.latest.get(&key).cloned());
+            }
+            _ => {}
+        }
+        let Response::Record(found) = response else { return };
         let Some(truth) = found.clone() else { return };
         self.old.entry(key.clone()).or_insert(truth.clone());
         self.latest.insert(key.clone(), truth.clone());
         *found = match lie {
-            Lie::None | Lie::AltersFragments => return,
+            Lie::None | Lie::AltersFragments | Lie::DeniesChanges => return,
             Lie::AltersRecords => {
                 Some((truth.0, Record { value: flipped(&truth.1.value), ..truth.1.clone() }))
             }
@@ -215,6 +230,18 @@ fn one_honest_copy_is_enough_against_old_versions() {
         let (truth, honest) = (view(&stage.boss).await, below(3) as usize);
         stage.begin(Lie::ServesOld, &[(honest + 1) % 3, (honest + 2) % 3]);
         assert_eq!(view(&mount_as(&stage.site, Some(user(9)), false).await.unwrap()).await, truth);
+        assert!(stage.plot.lock().unwrap().told > 0);
+    });
+}
+
+#[test]
+fn one_honest_copy_is_enough_against_nodes_that_deny_a_change() {
+    with_stage(6, true, async |stage| {
+        let (reader, honest) =
+            (mount_as(&stage.site, Some(user(9)), false).await.unwrap(), below(3) as usize);
+        get(&reader, "d/0").await.and(put(&stage.boss, "d/0", "later").await).unwrap();
+        stage.begin(Lie::DeniesChanges, &[(honest + 1) % 3, (honest + 2) % 3]);
+        assert_eq!(get(&reader, "d/0").await, Ok(b"later".to_vec()));
         assert!(stage.plot.lock().unwrap().told > 0);
     });
 }

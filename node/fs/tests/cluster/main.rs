@@ -10,8 +10,10 @@ mod etcd;
 #[allow(dead_code, reason = "likewise")]
 #[path = "../../../cluster/tests/cluster/nodes/fleet.rs"]
 mod fleet;
+mod freshness;
 mod laptop;
 mod lies;
+mod mishaps;
 mod model;
 mod offline;
 mod races;

@@ -142,11 +142,16 @@ fn reads(locator: &Bytes, name: Name) -> Vec<Request> {
         Request::Watch { locator: locator.clone(), name: name.clone(), seen: None },
         list(Scope::Prefix { prefix: locator.clone(), delimiter: "".into() }),
         list(Scope::Locator { locator: locator.clone(), suffix_prefix: "".into() }),
-        Request::GetCopy { locator: locator.clone(), name: name.clone() },
+        Request::GetCopy {
+            locator: locator.clone(),
+            name: name.clone(),
+            which: scree_protocol::WhichCopy::Any,
+        },
         Request::GetUnless {
             locator: locator.clone(),
             name: name.clone(),
             seen: Default::default(),
+            pledge: None,
         },
     ]
 }
