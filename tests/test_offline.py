@@ -151,6 +151,29 @@ def test_a_full_cache_gives_enospc_and_refused_changes_can_be_exported(node, fs,
     assert tree(fs.mount()) == tree(tmp_path / "out/files")
 
 
+def test_a_discard_takes_changes_from_the_files_that_are_open_too(node, fs):
+    access = node.report("token", "create", "--fs", fs.name)
+    mount = fs.mount(env=fs.environment(access))
+    (mount / "f").write_text("old")
+    local("pin", mount)
+    local("offline", mount)
+    (mount / "f").write_text("new")
+    node.run("token", "revoke", access["id"])
+    assert "revoked" in local("online", mount, ok=False)
+    with (mount / "f").open("rb") as file:
+
+        def read():
+            try:
+                return os.pread(file.fileno(), 9, 0)
+            except OSError as error:
+                return error.errno
+
+        assert read() == b"new"
+        local("discard", mount, "--force")
+        wait_for(lambda: read() == errno.EIO, "the kernel to drop its pages")
+    assert (fs.mount() / "f").read_text() == "old"
+
+
 def test_commands_say_what_is_wrong(fs, tmp_path):
     cache = tmp_path / "cache"
     mount = fs.mount("--cache-dir", cache)

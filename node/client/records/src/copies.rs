@@ -66,7 +66,8 @@ impl Client {
     ) -> Result<(Vec<Witness>, Hold), Error> {
         let group = async || {
             self.persist(async |map| {
-                self.group(map, key::hash(locator)).map(|it| (it.primary, it.in_sync.clone()))
+                self.group(map, key::hash(locator))
+                    .map(|it| (it.epoch, it.primary, it.in_sync.clone()))
             })
             .await
         };
@@ -94,12 +95,12 @@ impl Client {
             Ok::<_, Error>((witness(drive, since), hold.unwrap_or_default()))
         };
         loop {
-            let (primary, members) = group().await?;
+            let (epoch, primary, members) = group().await?;
             let backups = members.iter().copied().filter(|drive| *drive != primary);
             let (own, others) = join(first(primary), join_all(backups.map(ask))).await;
             let (own, hold) = own?;
             // After a failover it would not know who has answered.
-            if group().await? == (primary, members) {
+            if group().await? == (epoch, primary, members) {
                 let all = Vec::from_iter([own].into_iter().chain(others.into_iter().flatten()));
                 self.0.witnesses.note(locator, name, &all);
                 return Ok((all, hold));

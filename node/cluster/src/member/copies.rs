@@ -52,6 +52,8 @@ impl Member {
         let is_whole = replica.remembers.get()
             && self.bits.try_lock().is_ok_and(|bits| *bits == map.pools[0].group_bits)
             && standing.intact
+            // A merge that undoes a batch activates it before all is settled.
+            && standing.settled.end == standing.epoch
             && standing.in_sync.contains(&me)
             && group.epoch.0.checked_sub(standing.epoch.0).is_some_and(|ahead| ahead <= 1);
         // Each lease shows that its grantor had no later map than this node has.

@@ -227,8 +227,10 @@ impl Term {
 
     fn apply(&self, entry: &Entry, urgency: Urgency) -> Call {
         let (group, epoch) = (self.span.group, self.epoch);
-        let sequence = self.unacknowledged.borrow().first().copied().unwrap_or(0);
-        let acknowledged_below = Stamp { epoch, sequence };
+        // A merge has no batch in flight, and has yet to settle what earlier epochs have left.
+        let first = self.unacknowledged.borrow().first().copied();
+        let acknowledged_below =
+            first.map(|sequence| Stamp { epoch, sequence }).unwrap_or_default();
         Call::Apply { group, epoch, entry: entry.clone(), urgency, acknowledged_below }
     }
 

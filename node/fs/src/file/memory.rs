@@ -65,6 +65,8 @@ impl Memory {
             let state = &mut *file.state.borrow_mut();
             if state.is_local {
                 state.lapse_if_unsure(crate::Error::Lapsed);
+                // The kernel has to drop its pages.
+                file.renewals.send_modify(|count| *count += 1);
             }
         }
     }

@@ -218,7 +218,7 @@ fn damage_to_the_last_change_is_reported_after_a_crash_and_a_rest() {
 }
 
 #[test]
-fn a_long_replay_gets_past_a_mount_that_keeps_changing_one_of_its_directories() {
+fn a_long_replay_gets_past_a_mount_that_keeps_changing_its_directories() {
     let choose = || (Tuning { shards: 1, replayed_max: 1024, ..tuning() }, Signing::None);
     with_site_of(choose, async |site, there| {
         let mut directories = Vec::new();
@@ -233,19 +233,19 @@ fn a_long_replay_gets_past_a_mount_that_keeps_changing_one_of_its_directories() 
             }
         };
         laptop.with(work).await;
-        // Reading all the directories then takes several of the other's pauses, and reading one far less.
-        let slow = Link { delay_max: Duration::from_millis(2), ..Link::default() };
+        // The other then changes some directory during each transaction, but seldom a given one.
+        let slow = Link { delay_max: Duration::from_millis(10), ..Link::default() };
         site.fleet.set_links(laptop.machine().host, slow);
         laptop.with(async |it| it.go_online().await.unwrap()).await;
         let began = now();
-        while laptop.state() != State::Online {
+        for directory in directories.iter().cycle().take_while(|_| laptop.state() != State::Online)
+        {
             assert!(now() - began < Duration::from_secs(10), "the replay never ends");
             let value = Some(format!("{:?}", now() - began).into());
             there
-                .set_xattr(directories[0], None, "user.busy".into(), value, Presence::Either)
+                .set_xattr(*directory, None, "user.busy".into(), value, Presence::Either)
                 .await
                 .unwrap();
-            sleep(Duration::from_millis(20)).await;
         }
         for number in 0..40 {
             assert_eq!(get(&there, &format!("d{number}/f")).await, Ok(Vec::new()));
