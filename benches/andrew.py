@@ -1,5 +1,6 @@
 """The five phases of the Andrew benchmark, on a generated tree of the original's size."""
 
+import os
 import random
 import subprocess
 import time
@@ -57,11 +58,22 @@ def generate(tree: Path) -> None:
     (tree / "Makefile").write_text(MAKEFILE)
 
 
+def processor_ms() -> float:
+    """Of the programs that have ended."""
+    times = os.times()
+    return 1000 * (times.children_user + times.children_system)
+
+
+def steady_ratio(times: dict[str, float], base: dict[str, float]) -> float:
+    """Their ratio if the programs had taken the same processor time, which drifts."""
+    return (times["all"] - times["processor"] + base["processor"]) / base["all"]
+
+
 def run(source: Path, target: Path) -> dict[str, float]:
-    """Gives the milliseconds of each phase, and of all."""
+    """Gives the milliseconds of each phase, of all, and of the programs' processor time."""
     target.mkdir()
     subprocess.run(["sync"], check=True)
-    times = {}
+    times, used = {}, processor_ms()
     for name, script in PHASES.items():
         began = time.perf_counter()
         subprocess.run(
@@ -72,4 +84,4 @@ def run(source: Path, target: Path) -> dict[str, float]:
             stdout=subprocess.DEVNULL,
         )
         times[name] = 1000 * (time.perf_counter() - began)
-    return times | {"all": sum(times.values())}
+    return times | {"all": sum(times.values()), "processor": processor_ms() - used}

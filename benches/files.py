@@ -126,11 +126,12 @@ def near(bench: Bench) -> Iterator[Figures]:
                 for name, it in times.items()
                 for phase, ms in it.items()
             }
-            ours = times.pop("Scree")["all"]
-            yield {
-                f"Andrew: Scree's time to that on {name}": ours / it["all"]
-                for name, it in times.items()
-            }
+            ours = times.pop("Scree")
+            for name, it in times.items():
+                yield {
+                    f"Andrew: Scree's time to that on {name}": ours["all"] / it["all"],
+                    f"the same at equal processor time, {name}": andrew.steady_ratio(ours, it),
+                }
 
 
 def delayed(bench: Bench) -> Iterator[Figures]:
@@ -234,7 +235,6 @@ def listing(bench: Bench) -> Iterator[Figures]:
 
 
 def beside_online(bench: Bench, plain: Path, others: dict[str, Path]) -> Iterator[Figures]:
-    """The compiler's time is noisy, so the rest is also given without it."""
     for number in range(bench.rounds):
         times = in_turn(bench, {"online": plain} | others, number)
         base = times.pop("online")
@@ -242,8 +242,7 @@ def beside_online(bench: Bench, plain: Path, others: dict[str, Path]) -> Iterato
         for name, it in times.items():
             yield {
                 f"Andrew {name}, to online": it["all"] / base["all"],
-                f"Andrew {name}, the same without compiling": (it["all"] - it["compile"])
-                / (base["all"] - base["compile"]),
+                f"Andrew {name}, at equal processor time": andrew.steady_ratio(it, base),
             }
 
 
