@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use scree_net::PublicKey;
-use scree_records::{Change, Expect, Name, PoolId, Record, Stamp};
+use scree_records::{Change, Expect, Extra, Name, PoolId, Record, Stamp};
 use serde::{Deserialize, Serialize};
 
 use crate::cells::give_way;
@@ -177,7 +177,9 @@ impl FileSystem {
             ids.borrow_mut().insert(head.id);
             Some(Claim::of(head, serial))
         };
-        match vote(&self.home, &HEAD, false, seen.and_then(serial).unwrap_or(0), check).await {
+        match vote(&self.home, &HEAD, Extra::Nothing, seen.and_then(serial).unwrap_or(0), check)
+            .await
+        {
             Err(Error::Forged) => Err(Error::OtherOwner(owner)),
             // The owner may have a later one of that name, on another cluster.
             Ok(_) if ids.borrow().len() > 1 => Err(Error::Forged),

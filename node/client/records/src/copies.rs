@@ -14,10 +14,28 @@ use scree_protocol::{
     DriveId, Fault, Map, MapView, Request, Response, Transport, WhichCopy, key, stripe,
 };
 
-use crate::{CHUNK_BYTES, ChunkRun, Client, Error, Hold, Name, Record, Since, Stamp, Witness};
+use crate::{
+    CHUNK_BYTES, ChunkRun, Client, Error, Hold, Name, Pledge, Record, Since, Stamp, Witness,
+};
 
 /// A backup that takes longer counts as out of reach.
 const BACKUP_PATIENCE: Duration = Duration::from_secs(1);
+
+/// What a reader asks of the primary beside the record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Extra {
+    Nothing,
+    /// On the runs of its record. Those of the others can be read while they are listed.
+    Hold,
+    /// It counts only if all copies that answer are the same.
+    Pledge,
+}
+
+#[derive(Default)]
+pub struct Extras {
+    pub hold: Hold,
+    pub pledge: Option<Pledge>,
+}
 
 fn describe(map: &Map, drive: DriveId) -> String {
     let Some(it) = map.drives.get(drive.0 as usize) else { return "an unknown node".into() };
@@ -56,14 +74,14 @@ impl Client {
         }
     }
 
-    /// The primary's word, and then that of each in-sync backup that answers. With `holds`, the runs
-    /// of the primary's record are held. Those of the others can be read while they are listed.
+    /// The primary's word, and then that of each in-sync backup that answers.
     pub async fn get_copies(
         &self,
         locator: &Bytes,
         name: &Name,
-        holds: bool,
-    ) -> Result<(Vec<Witness>, Hold), Error> {
+        extra: Extra,
+    ) -> Result<(Vec<Witness>, Extras), Error> {
+        let holds = extra == Extra::Hold;
         let group = async || {
             self.persist(async |map| {
                 self.group(map, key::hash(locator))
@@ -84,7 +102,9 @@ impl Client {
         };
         let first = async |drive| {
             let (since, hold) = match known(drive) {
-                Some((seen, _)) => (self.get_unless(locator, name, seen, false).await?, None),
+                Some((seen, _)) => {
+                    (self.get_unless(locator, name, seen, extra == Extra::Pledge).await?, None)
+                }
                 None if holds => {
                     let found = self.get_held(locator, name).await?;
                     let (found, hold) = found.map(|(stamp, it, hold)| ((stamp, it), hold)).unzip();
@@ -92,18 +112,23 @@ impl Client {
                 }
                 None => (Since::Changed(self.get(locator, name).await?), None),
             };
-            Ok::<_, Error>((witness(drive, since), hold.unwrap_or_default()))
+            let pledge = if let Since::Unchanged(pledge) = since { pledge } else { None };
+            Ok::<_, Error>((
+                witness(drive, since),
+                Extras { hold: hold.unwrap_or_default(), pledge },
+            ))
         };
         loop {
             let (epoch, primary, members) = group().await?;
             let backups = members.iter().copied().filter(|drive| *drive != primary);
             let (own, others) = join(first(primary), join_all(backups.map(ask))).await;
-            let (own, hold) = own?;
+            let (own, mut extras) = own?;
             // After a failover it would not know who has answered.
             if group().await? == (epoch, primary, members) {
                 let all = Vec::from_iter([own].into_iter().chain(others.into_iter().flatten()));
                 self.0.witnesses.note(locator, name, &all);
-                return Ok((all, hold));
+                extras.pledge.take_if(|_| all.iter().any(|it| it.found != all[0].found));
+                return Ok((all, extras));
             }
         }
     }

@@ -23,6 +23,7 @@ mod writer;
 
 pub use budget::Permit;
 pub use client::Client;
+pub use copies::{Extra, Extras};
 pub use error::Error;
 pub use hold::Hold;
 pub use listing::{Line, Listing};

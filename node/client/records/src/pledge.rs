@@ -38,7 +38,8 @@ impl Client {
         let response = self.ask_owner(key::hash(locator), request).await?;
         self.0.last_trip.set(now() - it.asked.0);
         match response {
-            Response::Pledged => Ok(Since::Unchanged(Some(it))),
+            // With one that was not asked for, a dishonest primary could keep a reader from the other copies.
+            Response::Pledged => Ok(Since::Unchanged(pledge.and(Some(it)))),
             Response::Changed(false) => Ok(Since::Unchanged(None)),
             Response::Record(record) => Ok(Since::Changed(record)),
             _ => Err(Error::Unavailable),

@@ -14,7 +14,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
-use scree_records::{Hold, PoolId, Record, Stamp};
+use scree_records::{Extra, Hold, PoolId, Record, Stamp};
 
 use self::cache::Cache;
 pub(crate) use self::cache::Seen;
@@ -208,9 +208,9 @@ impl Cells {
             |cell: Option<Cell>| cell.ok_or(Error::Format)?.into_inode()?.version().cloned();
         let fits =
             |stored: &Stored| version_of(stored.now.clone()).is_ok_and(|it| it.id == version);
-        let found = trust.get((shelf, &name), (Key::inode(id), 0), true, fits).await?;
+        let found = trust.get((shelf, &name), (Key::inode(id), 0), Extra::Hold, fits).await?;
         found
-            .map(|(stamp, stored, hold)| Ok((stamp, version_of(trust.reveal(&stored)?)?, hold)))
+            .map(|(stamp, stored, it)| Ok((stamp, version_of(trust.reveal(&stored)?)?, it.hold)))
             .transpose()
     }
 }

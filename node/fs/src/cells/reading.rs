@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::{Either, select};
 use scree_io::{now, sleep, spawn};
-use scree_records::{COPY_AGE_MAX, Hold, Name, Pledge, Record, Since, Stamp};
+use scree_records::{COPY_AGE_MAX, Extra, Extras, Hold, Name, Pledge, Record, Since, Stamp};
 
 use super::{Cells, FRESH, Intent, Key, Seen, Stored};
 use crate::inode::Inode;
@@ -65,8 +65,12 @@ impl Cells {
     /// A pledge holds up other mounts, which is not worth it for polling, or for a file that they all write.
     fn wish(&self, age: Duration, cached: Option<&Seen>) -> Wish {
         let is_shared = || cached.is_some_and(|it| it.inode().is_ok_and(|it| it.is_shared()));
+        let is_page = || cached.and_then(|it| it.cell.as_ref()).is_some_and(|it| it.page().is_ok());
         match age {
-            _ if self.is_signed || self.is_direct || self.snapshot.is_some() => Wish::Latest,
+            _ if self.is_direct || self.snapshot.is_some() => Wish::Latest,
+            FRESH if is_page() => Wish::Pledged,
+            // Each open of a file asks all its copies.
+            _ if self.is_signed => Wish::Latest,
             FRESH if !is_shared() => Wish::Pledged,
             _ if age > COPY_AGE_MAX => Wish::AnyCopy,
             _ => Wish::Latest,
@@ -87,14 +91,18 @@ impl Cells {
     /// From the primary, or if it is signed from all copies.
     pub(super) async fn get(&self, key: Key, name: &Name, floor: u64, wish: Wish) -> Result<Found> {
         if let Some(trust) = &self.trust {
-            let get =
-                trust.get((self.shelf(key), name), (key, floor), wish == Wish::Held, |_| true);
-            let Some((stamp, stored, hold)) = Box::pin(get).await? else {
+            let extra = match wish {
+                Wish::Held => Extra::Hold,
+                Wish::Pledged => Extra::Pledge,
+                Wish::Latest | Wish::AnyCopy => Extra::Nothing,
+            };
+            let get = trust.get((self.shelf(key), name), (key, floor), extra, |_| true);
+            let Some((stamp, stored, Extras { hold, pledge })) = Box::pin(get).await? else {
                 return Ok(Found::default());
             };
             // That one is not signed.
             self.note_generation(if key == Key::MOVES { 0 } else { stored.generation });
-            return Ok(Found { stamp: Some(stamp), stored, hold, ..Found::default() });
+            return Ok(Found { stamp: Some(stamp), stored, hold, pledge, age: Duration::ZERO });
         }
         let Shelf { client, locator } = self.shelf(key);
         let known =

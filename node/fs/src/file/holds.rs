@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 
 use scree_io::{random, sleep, spawn};
-use scree_records::{Change, ChunkRun, Expect, Hold, Name, Record, Stamp};
+use scree_records::{Change, ChunkRun, Expect, Extra, Extras, Hold, Name, Record, Stamp};
 use tokio::sync::Mutex;
 
 use super::File;
@@ -276,8 +276,10 @@ impl File {
                 let check = |record: &Record| {
                     Some(Claim::of(Leaf::from_record(record).ok().filter(fits)?, 1))
                 };
-                let (_, leaf, hold) =
-                    Box::pin(vote(shelf, &name, true, 0, check)).await?.ok_or(Error::Gone)?;
+                let (_, leaf, Extras { hold, .. }) =
+                    Box::pin(vote(shelf, &name, Extra::Hold, 0, check))
+                        .await?
+                        .ok_or(Error::Gone)?;
                 (leaf, Some(hold))
             }
             None => {

@@ -72,7 +72,7 @@ fn entries_of(cell: &Cell) -> &[Entry] {
     if let Ok(Page::Entries(entries)) = cell.page() { entries } else { &[] }
 }
 
-/// Tries again, without the cache, while what is read contradicts itself.
+/// Tries again, with the latest, while what is read contradicts itself.
 async fn steadily<T>(mut age: Duration, attempt: impl AsyncFn(Duration) -> Result<T>) -> Result<T> {
     let mut attempts = 0;
     loop {

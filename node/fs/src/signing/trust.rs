@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use lru::LruCache;
 use scree_net::SecretKey;
-use scree_records::{Hold, Name, Record, Stamp};
+use scree_records::{Extra, Extras, Name, Record, Stamp};
 
 use super::proof::Tree;
 use super::secret::random_bytes;
@@ -165,9 +165,9 @@ impl Trust {
         &self,
         (shelf, name): (&Shelf, &Name),
         (key, floor): (Key, u64),
-        holds: bool,
+        extra: Extra,
         fits: impl Fn(&Stored) -> bool,
-    ) -> Result<Option<(Stamp, Stored, Hold)>> {
+    ) -> Result<Option<(Stamp, Stored, Extras)>> {
         let check = |record: &Record| {
             let stored = Stored::decode(record).ok().filter(&fits)?;
             let next = stored.intent.as_ref().map(|intent| intent.result());
@@ -187,6 +187,6 @@ impl Trust {
                 value: stored,
             })
         };
-        vote(shelf, name, holds, floor, check).await
+        vote(shelf, name, extra, floor, check).await
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use scree_io::{random, sleep};
-use scree_records::{Hold, Name, Record, Stamp, Witness};
+use scree_records::{Extra, Extras, Name, Record, Stamp, Witness};
 
 use crate::stored::Shelf;
 use crate::{Error, Result};
@@ -39,13 +39,13 @@ async fn pause(round: &mut u32) {
 pub(crate) async fn vote<T>(
     Shelf { client, locator }: &Shelf,
     name: &Name,
-    holds: bool,
+    extra: Extra,
     floor: u64,
     check: impl Fn(&Record) -> Option<Claim<T>>,
-) -> Result<Option<(Stamp, T, Hold)>> {
+) -> Result<Option<(Stamp, T, Extras)>> {
     let (mut wanted, mut round) = (u64::MAX, 0);
     loop {
-        let (all, hold) = client.get_copies(locator, name, holds).await?;
+        let (all, extras) = client.get_copies(locator, name, extra).await?;
         let record = |it: &Witness| it.found.as_ref().map(|(_, record)| record.clone());
         let is_common = |it: &Witness| {
             2 * all.iter().filter(|other| record(other) == record(it)).count() > all.len()
@@ -104,6 +104,6 @@ pub(crate) async fn vote<T>(
         // The primary checks conditions. It may have lied only in its answer, or really be behind.
         let [own, primarys] = [at, 0].map(|at| all[at].found.as_ref().map(|(stamp, _)| *stamp));
         let stamp = primarys.filter(|_| at > 0 && random().is_multiple_of(2)).or(own);
-        return Ok(stamp.zip(claim).map(|(stamp, claim)| (stamp, claim.value, hold)));
+        return Ok(stamp.zip(claim).map(|(stamp, claim)| (stamp, claim.value, extras)));
     }
 }

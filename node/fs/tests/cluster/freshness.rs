@@ -45,6 +45,15 @@ async fn mount(site: &Site) -> Mount {
     Mount::new(&site.system().await, Options::default()).await.unwrap()
 }
 
+/// Its error, and whether it has had to wait for the cluster.
+pub async fn asks<T>(work: impl Future<Output = Result<T, Error>>) -> (Option<Error>, bool) {
+    let mut work = pin!(work);
+    match poll_immediate(&mut work).await {
+        Some(outcome) => (outcome.err(), false),
+        None => (work.await.err(), true),
+    }
+}
+
 async fn write(client: &Client, name: &Name) -> Stamp {
     let changes =
         vec![Change::Put(name.clone(), Record { value: "v".into(), ..Record::default() })];
@@ -68,13 +77,7 @@ fn an_absent_name_is_asked_for_once_in_a_moment_and_a_new_one_is_seen_at_once() 
     for_each_of_three(1, async |site, _| {
         let (here, there) = (site.machine(1, Options::default()).await, mount(&site).await);
         let look = async |name: &'static str| {
-            let look = async move |it: Mount| {
-                let mut lookup = pin!(it.lookup(FileId::ROOT, name.as_bytes()));
-                match poll_immediate(&mut lookup).await {
-                    Some(found) => (found.err(), false),
-                    None => (lookup.await.err(), true),
-                }
-            };
+            let look = async move |it: Mount| asks(it.lookup(FileId::ROOT, name.as_bytes())).await;
             here.run(look).await.unwrap()
         };
         for has_asked in [true, true, false, false] {
@@ -86,6 +89,25 @@ fn an_absent_name_is_asked_for_once_in_a_moment_and_a_new_one_is_seen_at_once() 
         for _ in 0..3 {
             assert_eq!(look("b").await, (Some(Error::Absent), true));
         }
+    });
+}
+
+#[test]
+fn a_signed_mount_takes_a_pledge_for_a_directory_and_asks_at_each_open() {
+    sim::run(0, async {
+        let tuning = Tuning { page_entries_max: 100, ..tuning() };
+        let site = Site::start_signed((1, 3), tuning, KEEP_ALL, Signing::Signed, |_, _| {}).await;
+        let (here, there) = (mount(&site).await, mount(&site).await);
+        let id = put(&there, "f", "text").await.unwrap();
+        for has_asked in [true, true, false] {
+            assert_eq!(
+                asks(here.lookup(FileId::ROOT, b"a")).await,
+                (Some(Error::Absent), has_asked)
+            );
+            assert_eq!(asks(here.open(id)).await, (None, true));
+        }
+        let new = make(&there, "a", Kind::File).await;
+        assert_eq!(here.lookup(FileId::ROOT, b"a").await.map(|it| it.id), new);
     });
 }
 

@@ -13,6 +13,7 @@ use scree_protocol::{Request, Response, WhichCopy};
 use scree_records::{Name, Record, Stamp};
 
 use crate::common::content;
+use crate::freshness::asks;
 use crate::laptop::{get, history, make, put, remove, view};
 use crate::signing::{grant, mount_as, user};
 use crate::site::{KEEP_ALL, Site, tuning};
@@ -27,6 +28,8 @@ enum Lie {
     ServesOld,
     HidesRecords,
     DeniesChanges,
+    /// Whether it was asked to or not.
+    Pledges,
     /// It serves what it would have if it had refused a writer.
     Refuses,
 }
@@ -75,6 +78,11 @@ impl Plot {
             Response::Record(_) if lie == Lie::DeniesChanges && is_asked_by_stamp => {
                 (*response, self.told) = (Response::Changed(false), self.told + 1);
             }
+            Response::Changed(false) if lie == Lie::Pledges => {
+                if matches!(request, Request::GetUnless { .. }) {
+                    (*response, self.told) = (Response::Pledged, self.told + 1);
+                }
+            }
             Response::Changed(false) if !matches!(lie, Lie::None | Lie::DeniesChanges) => {
                 *response = Response::Record(self.latest.get(&key).cloned());
             }
@@ -85,7 +93,7 @@ impl Plot {
         self.old.entry(key.clone()).or_insert(truth.clone());
         self.latest.insert(key.clone(), truth.clone());
         *found = match lie {
-            Lie::None | Lie::AltersFragments | Lie::DeniesChanges => return,
+            Lie::None | Lie::AltersFragments | Lie::DeniesChanges | Lie::Pledges => return,
             Lie::AltersRecords => {
                 Some((truth.0, Record { value: flipped(&truth.1.value), ..truth.1.clone() }))
             }
@@ -242,6 +250,19 @@ fn one_honest_copy_is_enough_against_nodes_that_deny_a_change() {
         get(&reader, "d/0").await.and(put(&stage.boss, "d/0", "later").await).unwrap();
         stage.begin(Lie::DeniesChanges, &[(honest + 1) % 3, (honest + 2) % 3]);
         assert_eq!(get(&reader, "d/0").await, Ok(b"later".to_vec()));
+        assert!(stage.plot.lock().unwrap().told > 0);
+    });
+}
+
+#[test]
+fn a_pledge_that_was_not_asked_for_spares_no_open_its_requests() {
+    with_stage(3, true, async |stage| {
+        let reader = mount_as(&stage.site, Some(user(9)), false).await.unwrap();
+        let id = reader.resolve(b"d/0").await.unwrap();
+        stage.begin(Lie::Pledges, &[0, 1, 2]);
+        for _ in 0..3 {
+            assert_eq!(asks(reader.open(id)).await, (None, true));
+        }
         assert!(stage.plot.lock().unwrap().told > 0);
     });
 }
