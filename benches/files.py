@@ -177,30 +177,34 @@ def stream(bench: Bench) -> Iterator[Figures]:
 
 
 def redo(bench: Bench) -> Iterator[Figures]:
-    """Each record is flushed by itself. The reader opens the file, and reads its end."""
-    counts = {"short": 100, "long": 100_000}
+    """Each record is flushed by itself. The reader opens the file, and reads its end.
+
+    A small file lives in its inode, so the long log is also set beside a short one of its size.
+    """
+    logs = {"small": (100, 100), "large": (100, 100_000), "long": (100_000, 100)}
     with bench.mount("redo", "--flush-size=0") as path:
-        for name, count in counts.items():
+        for name, (count, size) in logs.items():
             (path / name).touch()
             bench.command("fs", "share", "redo", name)
             with (path / name).open("ab", buffering=0) as file:
-                seconds = timed(lambda: [file.write(b"x" * 100) for _ in range(count)])  # noqa: B023
-            yield {f"{count:,} redo records, flushed a second": count / seconds}
+                seconds = timed(lambda: [file.write(b"x" * size) for _ in range(count)])  # noqa: B023
+            yield {f"{count:,} redo records of {size:,} bytes, flushed a second": count / seconds}
     for _ in range(bench.rounds):
         times = defaultdict(list)
         with bench.mount("redo") as path:
-            for name in [*counts] * OPENS:
+            for name, (count, size) in [*logs.items()] * OPENS:
                 began = time.perf_counter()
                 with (path / name).open("rb", buffering=0) as file:
                     opened = time.perf_counter()
-                    os.pread(file.fileno(), 100, 100 * (counts[name] - 1))
+                    os.pread(file.fileno(), 100, count * size - 100)
                     times["opening", name].append(opened - began)
                     times["opening and reading", name].append(time.perf_counter() - began)
         for step in ("opening", "opening and reading"):
-            short, long = (statistics.median(times[step, name]) for name in counts)
+            small, large, long = (statistics.median(times[step, name]) for name in logs)
             yield {
-                f"{step} with 100 records, µs": 1e6 * short,
-                f"{step} with 100,000, to that": long / short,
+                f"{step} with 100,000 records, µs": 1e6 * long,
+                f"{step}, to a file of its size with 100": long / large,
+                f"{step}, to a small file with 100": long / small,
             }
 
 
