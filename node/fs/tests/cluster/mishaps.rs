@@ -38,8 +38,7 @@ fn with_site_of(
 }
 
 /// A damaged file holds up all that it does from now on.
-async fn refused_laptop(site: &Site) -> Laptop {
-    let laptop = Laptop::pinned(site, 0).await;
+async fn have_refused(laptop: &Laptop) {
     laptop.leave().await;
     laptop.with(async |it| put(&it, "bad", content(1, 900)).await.unwrap()).await;
     for (name, _) in laptop.disk.files().unwrap().iter().filter(|it| it.0.starts_with("data-")) {
@@ -47,6 +46,11 @@ async fn refused_laptop(site: &Site) -> Laptop {
     }
     laptop.with(async |it| it.go_online().await.unwrap()).await;
     laptop.wait_for(State::Refused).await;
+}
+
+async fn refused_laptop(site: &Site) -> Laptop {
+    let laptop = Laptop::pinned(site, 0).await;
+    have_refused(&laptop).await;
     laptop
 }
 
@@ -96,6 +100,36 @@ fn a_file_that_lies_open_through_a_long_absence_keeps_what_it_had_sent_on() {
             assert_eq!(get(&there, "f").await, Ok(wanted.concat()));
         });
     }
+}
+
+#[test]
+fn a_file_that_is_renewed_offline_and_again_on_return_keeps_what_it_had_sent_on() {
+    with_site(async |site, there| {
+        let id = put(&there, "f", "old").await.unwrap();
+        let laptop = Laptop::pinned(&site, 0).await;
+        let begin = async move |it: Mount| {
+            let file = it.open(id).await.unwrap().0;
+            file.write(ME, Some(3), content(1, SENT_ON_BYTES).into()).await.unwrap();
+            sleep(A_WHILE).await;
+            it.go_offline().await.unwrap();
+            put(&it, "f", "new").await.and(file.renew().await).unwrap();
+            file
+        };
+        let file = laptop.with(begin).await;
+        sleep(10 * site.tuning.silence).await;
+        laptop.come_back().await;
+        let end = async move |_: Mount| {
+            file.renew().await?;
+            for number in 2..4 {
+                file.write(ME, None, content(number, SENT_ON_BYTES).into()).await?;
+                sleep(A_WHILE).await;
+            }
+            file.commit().await
+        };
+        assert_eq!(laptop.with(end).await, Ok(()));
+        let written = (1..4).flat_map(|number| content(number, SENT_ON_BYTES));
+        assert_eq!(get(&there, "f").await, Ok(b"new".iter().copied().chain(written).collect()));
+    });
 }
 
 #[test]
@@ -165,6 +199,23 @@ fn open_files_neither_show_nor_commit_what_has_been_discarded() {
         };
         laptop.with(check).await;
         assert_eq!(get(&there, "f").await, Ok(b"old".to_vec()));
+    });
+}
+
+#[test]
+fn a_file_that_was_opened_online_does_not_show_what_it_took_in_before_a_discard() {
+    with_site(async |site, there| {
+        let id = put(&there, "f", "old").await.unwrap();
+        let laptop = Laptop::pinned(&site, 0).await;
+        let reader = laptop.with(async move |it| it.open(id).await.unwrap().0).await;
+        have_refused(&laptop).await;
+        let work = async move |it: Mount| {
+            put(&it, "f", "new").await.and(reader.renew().await).unwrap();
+            assert_eq!(bytes_of(&reader).await, Ok(b"new".to_vec()));
+            it.discard().await.unwrap();
+            assert_eq!(bytes_of(&reader).await, Err(Error::Lapsed));
+        };
+        laptop.with(work).await;
     });
 }
 
