@@ -21,8 +21,10 @@ const DELETED_AT_ONCE: usize = 128;
 pub(super) async fn sweep(cells: &Cells, shard: &Shelf, marker: &Line) -> Result<()> {
     let [file] = stored::numbers(&marker.suffix)?;
     let sweeping = stored::name(kind::SWEEPING, &[file]);
-    let begin =
-        shard.commit(vec![Gate::is(&[])], vec![Change::Put(sweeping.clone(), Record::default())]);
+    let untidy = Name::new(kind::UNTIDY, marker.suffix.clone());
+    // If another keeper has finished meanwhile, nothing would delete this record.
+    let conditions = vec![Gate::is(&[]), (untidy.clone(), Expect::Present)];
+    let begin = shard.commit(conditions, vec![Change::Put(sweeping.clone(), Record::default())]);
     let Some(stamp) = begin.await? else { return Ok(()) };
     let lines = shard.list(kind::LEAF, &[file]).at_most(LEAVES_MAX).await?;
     let has_all = lines.len() < LEAVES_MAX;
@@ -37,7 +39,6 @@ pub(super) async fn sweep(cells: &Cells, shard: &Shelf, marker: &Line) -> Result
     if !has_all {
         return Ok(());
     }
-    let untidy = Name::new(kind::UNTIDY, marker.suffix.clone());
     let conditions = vec![is_valid, (untidy.clone(), Expect::At(marker.stamp))];
     shard.commit(conditions, vec![Change::Delete(sweeping), Change::Delete(untidy)]).await.map(drop)
 }
