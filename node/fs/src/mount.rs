@@ -91,6 +91,20 @@ impl Deref for Mount {
     }
 }
 
+/// False if the mount has gone offline for it: the cluster may answer reads, and yet take no batch.
+async fn first_session(cells: &Cells, host: &str) -> Result<(Rc<Session>, bool)> {
+    let Some(local) = cells.local.as_ref().filter(|local| local.has_pins()) else {
+        return Ok((Session::begin(cells, host).await?, true));
+    };
+    match timeout(cells.tuning.offline_after / 2, Session::begin(cells, host)).await {
+        Ok(session) => Ok((session?, true)),
+        Err(_) => {
+            local.is_offline.set(true);
+            Ok((Session::begin(cells, host).await?, false))
+        }
+    }
+}
+
 /// The head to begin with, and whether it has come from the cluster.
 async fn first_head(system: &FileSystem, local: &Local) -> Result<(Head, bool)> {
     let saved = local.head()?;
@@ -139,7 +153,7 @@ impl Mount {
             Some(cache) => Some(Local::open(cache, system.tuning.segment_bytes).await?),
             None => None,
         };
-        let (head, is_reachable) = match &local {
+        let (head, mut is_reachable) = match &local {
             Some(local) => first_head(system, local).await?,
             None => (system.head().await?, true),
         };
@@ -165,7 +179,8 @@ impl Mount {
         let (own, locks, read_ahead) =
             (cells(quarter, false), Rc::default(), Arc::new(Semaphore::new(quarter)));
         if options.may_write && last.is_none() {
-            let session = Session::begin(&own, &options.host).await?;
+            let (session, has_reached) = first_session(&own, &options.host).await?;
+            is_reachable &= has_reached;
             local.iter().for_each(|local| local.writer.set(session.id));
             own.session.get_or_init(|| session);
         }

@@ -76,6 +76,38 @@ fn a_mount_with_a_pin_goes_offline_and_another_waits() {
 }
 
 #[test]
+fn a_mount_with_a_pin_works_and_starts_while_the_cluster_takes_no_batch() {
+    sim::for_seeds(2, |seed| {
+        for (victim, restarts) in (0..3).flat_map(|victim| [(victim, false), (victim, true)]) {
+            sim::run(seed, async move {
+                let mut site = Site::start(3, 1, tuning(), KEEP_ALL, |_| {}).await;
+                site.fleet.wait_until_healthy().await;
+                let mut laptop = Laptop::pinned(&site, 0).await;
+                // No group can do without the node, but each is read until its leases end.
+                site.fleet.etcd.set_down(true);
+                site.fleet.kill(victim);
+                let work = async {
+                    if restarts {
+                        laptop.kill(false);
+                        laptop.boot(&site).await;
+                    }
+                    laptop.with(async |it| put(&it, "f", "text").await.unwrap()).await
+                };
+                assert!(
+                    timeout(5 * site.tuning.offline_after, work).await.is_ok(),
+                    "it hangs, with {restarts}"
+                );
+                site.fleet.etcd.set_down(false);
+                site.start_node(victim).await;
+                laptop.wait_for(State::Online).await;
+                let there = Mount::new(&site.system().await, Options::default()).await.unwrap();
+                assert_eq!(brief(&view(&there).await.unwrap()), "f=text");
+            });
+        }
+    });
+}
+
+#[test]
 fn a_file_that_is_open_is_written_across_both_switches() {
     with_site(40, async |site, there| {
         let (mut model, laptop) = (content(1, 14_000), Laptop::pinned(&site, 0).await);
