@@ -12,7 +12,7 @@ use scree_io::{random, sleep};
 
 use crate::common::content;
 use crate::laptop::{Laptop, brief, history, make, remove, view};
-use crate::site::{KEEP_ALL, KEEP_NOTHING, Site, bytes_of, pause, tuning};
+use crate::site::{KEEP_ALL, KEEP_NOTHING, Site, bytes_of, in_time, pause, tuning};
 
 const ROUNDS: usize = 7;
 
@@ -327,7 +327,8 @@ async fn simulate(ignores_flushes: bool) -> Verdict<Totals> {
 fn laptops_converge_and_nothing_synced_is_lost() {
     let (seeds, sum) = (Cell::new(0), Cell::new(Totals::default()));
     sim::for_seeds(100, |seed| {
-        let it = sim::run(seed, simulate(false)).unwrap_or_else(|violation| panic!("{violation}"));
+        let it = sim::run(seed, in_time(simulate(false)))
+            .unwrap_or_else(|violation| panic!("{violation}"));
         seeds.update(|count| count + 1);
         sum.update(|sum| Totals {
             offline_changes: sum.offline_changes + it.offline_changes,

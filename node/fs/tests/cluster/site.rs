@@ -10,7 +10,7 @@ use scree_fs::{
     Tuning, namespace_of,
 };
 use scree_io::sim::{Process, below};
-use scree_io::sleep;
+use scree_io::{sleep, timeout};
 use scree_net::token::{Claims, Issuer, Right};
 use scree_net::{Holder, SecretKey};
 use scree_records::{Client, Deferred, Listing, PoolId, Remote};
@@ -72,6 +72,11 @@ pub fn any_signing() -> Signing {
 
 pub async fn pause(micros_max: u64) {
     sleep(Duration::from_micros(below(micros_max))).await;
+}
+
+/// A simulation that hangs fails, and so names its seed.
+pub async fn in_time<T>(simulation: impl Future<Output = T>) -> T {
+    timeout(Duration::from_secs(3600), simulation).await.expect("the simulation hangs")
 }
 
 pub async fn bytes_of(file: &Rc<File>) -> Result<Vec<u8>> {
@@ -177,7 +182,7 @@ impl Site {
 
     pub async fn machine(&self, number: usize, options: Options) -> Machine {
         let (system, host, (done, mounted)) =
-            (self.system(), Ipv4Addr::new(10, 0, 1, 1 + number as u8).into(), oneshot::channel());
+            (self.system(), Ipv4Addr::new(10, 0, 2, 1 + number as u8).into(), oneshot::channel());
         let process = Process::start_on(host, async move {
             let system = system.await;
             loop {

@@ -13,11 +13,12 @@ use scree_fs::{
 };
 use scree_io::sim::{self, Link, below, one_in};
 use scree_io::{random, sleep};
+use scree_protocol::Pledgee;
 
 use crate::common::content;
 use crate::fleet::CUT;
 use crate::model::{Answer, Contents, History, Operation, Outcome, Place, Tag, Tree};
-use crate::site::{KEEP_ALL, KEEP_NOTHING, Machine, Site, bytes_of, pause, tuning};
+use crate::site::{KEEP_ALL, KEEP_NOTHING, Machine, Site, bytes_of, in_time, pause, tuning};
 
 const ROUNDS: usize = 16;
 const TOP: Tag = 1;
@@ -375,9 +376,9 @@ impl Storm {
             system.take_snapshot(name.as_ref()?).await.map(|()| name.clone()).unwrap()
         };
         let (outcomes, snapshot, ()) = join3(join_all(parts), snapshot, self.strike()).await;
-        // What a dead mount has sent must have arrived.
+        // What a dead mount has sent must have arrived, and have waited out any pledge.
         if self.actors.iter().any(Option::is_none) {
-            sleep(Duration::from_millis(20)).await;
+            sleep(Duration::from_millis(20) + Pledgee::TERM).await;
         }
         let (mut operations, mut stale) = (Vec::new(), Vec::new());
         for (number, outcome) in outcomes.into_iter().enumerate() {
@@ -626,8 +627,8 @@ async fn simulate(planted: Option<Bug>, cuts_power: bool) -> Verdict<Totals> {
 fn no_file_is_lost_or_orphaned_and_no_space_leaks() {
     let (seeds, sum) = (Cell::new(0), Cell::new(Totals::default()));
     sim::for_seeds(100, |seed| {
-        let it =
-            sim::run(seed, simulate(None, false)).unwrap_or_else(|violation| panic!("{violation}"));
+        let it = sim::run(seed, in_time(simulate(None, false)))
+            .unwrap_or_else(|violation| panic!("{violation}"));
         seeds.update(|count| count + 1);
         sum.update(|sum| Totals {
             changes: sum.changes + it.changes,
