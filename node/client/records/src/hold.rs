@@ -44,6 +44,19 @@ impl Hold {
         }
     }
 
+    /// For a writer that goes on reading what it has committed. While a writing lease lasts, its
+    /// group frees no upload that was abandoned later.
+    pub async fn for_reading(self) -> Self {
+        let Some(Held { client, lease, .. }) = self.0.as_deref().filter(|it| it.lease.writing)
+        else {
+            return self;
+        };
+        let lease = Lease { id: client.next_lease(), writing: false, ..lease.clone() };
+        // If this is lost, the renewals try again.
+        let _ = client.ask_owner(lease.owner, || Request::Renew(lease.clone())).await;
+        Self::of(client.clone(), lease)
+    }
+
     pub(crate) fn owner(&self) -> Option<u64> {
         self.0.as_ref().map(|held| held.lease.owner)
     }

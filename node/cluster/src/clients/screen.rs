@@ -67,7 +67,7 @@ pub(super) fn screen(
     let holds = |Lease { owner, runs, writing, .. }: &Lease| {
         runs.first().ok_or(Denial::Chunk)?;
         runs.iter().try_for_each(|run| {
-            grantor.check(shown, run.id, |it| it.are_for(*owner, run) && it.writing == *writing)
+            grantor.check(shown, run.id, |it| it.are_for(*owner, run) && (it.writing || !writing))
         })
     };
     if let Request::PutFragment { makes_room: true, .. } = request {

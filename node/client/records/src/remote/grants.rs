@@ -55,7 +55,8 @@ impl Grants {
             Request::ConfirmListed { run, .. } => latest(*run),
             Request::Renew(lease) | Request::Release { lease, .. } => {
                 let runs = BTreeSet::from_iter(lease.runs.iter().map(|run| run.id));
-                runs.into_iter().map(|run| find(run, lease.writing)).collect()
+                // A writer may become a reader.
+                runs.into_iter().map(|run| find(run, lease.writing).or(find(run, true))).collect()
             }
             // A run that its owner lists already needs none.
             Request::Commit { batch, .. } => {
