@@ -2,7 +2,6 @@
 
 use std::rc::Rc;
 
-use scree_io::spawn;
 use scree_records::Change;
 use scree_records::Error::Unavailable;
 
@@ -198,6 +197,9 @@ impl File {
             let mut fresh = Fresh::new();
             let body = self.body_of(draft, changes.clone(), copies_first, &mut fresh).await?;
             let is_fold = !kept.is_empty() || !fresh.is_empty();
+            if !is_local {
+                fresh.extend(Box::pin(self.hold_unpinning(&body, &changes)).await);
+            }
             if let Some(inode) = self
                 .mount
                 .cells
@@ -212,15 +214,16 @@ impl File {
         };
         let version = inode.version()?.clone();
         self.note_pinned(version.body.leaf_ids().collect());
-        let state = &mut *self.state.borrow_mut();
+        let mut state = self.state.borrow_mut();
         state.absorb(draft, version.clone());
         (state.inode, state.staged, state.own) =
             (inode, None, Some((draft.unsaved.opener, version.id)));
         if state.serial == draft.serial {
             (state.unsaved, state.strips) = (None, None);
         }
+        drop(state);
         if !is_local {
-            self.hold_soon((kept, fresh));
+            self.hold_soon(kept.into_iter().chain(fresh).collect());
         }
         Ok(())
     }
@@ -311,21 +314,5 @@ impl File {
             Ok(())
         };
         self.lapse_if_unsure(self.wherever(&draft, stage).await)
-    }
-
-    /// The base's runs must be held before another's commit can drop them. `until_then` is dropped then.
-    fn hold_soon(self: &Rc<Self>, until_then: impl Sized + 'static) {
-        let file = self.clone();
-        spawn(async move {
-            let runs = Vec::from_iter(
-                file.state.borrow().base.body.first.runs.iter().map(|run| run.chunks.id),
-            );
-            for run in runs {
-                if file.hold_first(run).await.is_err() {
-                    break;
-                }
-            }
-            drop(until_then);
-        });
     }
 }

@@ -1,15 +1,17 @@
 //! Keeping what an open file needs: leases on runs, and a pin on leaves.
 
 use std::cell::RefCell;
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 
+use futures_util::future::join_all;
 use scree_io::{random, sleep, spawn};
 use scree_records::{Change, ChunkRun, Expect, Extra, Extras, Hold, Name, Record, Stamp};
 use tokio::sync::Mutex;
 
 use super::File;
-use super::source::Lister;
+use super::build::Fresh;
+use super::source::{Lister, Pieces, within};
 use crate::body::{Body, Leaf, LeafLink, Origin, Pinned, Run};
 use crate::cells::{Key, Transaction};
 use crate::inode::Version;
@@ -23,13 +25,25 @@ const LEAVES_PER_BATCH: usize = 16;
 #[derive(Default)]
 pub(super) struct Holds {
     /// For the runs of the base's first leaf.
-    first: RefCell<Vec<(Vec<ChunkRun>, Hold)>>,
+    first: RefCell<Vec<Held>>,
     /// The latest to be used is last.
     leaves: RefCell<VecDeque<Loaded>>,
     loading: Mutex<()>,
     /// Its id, and what its record says.
     pin: RefCell<Option<(u64, Pinned)>>,
     pinning: Mutex<()>,
+}
+
+struct Held {
+    runs: Vec<ChunkRun>,
+    /// `None` while [`File::hold_soon`] has the holds from before a commit.
+    hold: Option<Hold>,
+}
+
+impl Held {
+    fn new(runs: Vec<ChunkRun>, hold: Hold) -> Self {
+        Self { runs, hold: Some(hold) }
+    }
 }
 
 struct Loaded {
@@ -68,7 +82,7 @@ impl File {
         {
             return Ok(false);
         }
-        self.keep_first(&version.body.first.chunks(), version.body.first.chunks(), hold);
+        self.keep_first(&version.body.first.chunks(), Held::new(version.body.first.chunks(), hold));
         Ok(true)
     }
 
@@ -195,16 +209,66 @@ impl File {
     }
 
     /// Lets go of the holds that `needed` and the base can do without.
-    fn keep_first(&self, needed: &[ChunkRun], runs: Vec<ChunkRun>, hold: Hold) {
+    fn keep_first(&self, needed: &[ChunkRun], held: Held) {
         let (base, mut first) = (self.state.borrow().base.clone(), self.holds.first.borrow_mut());
         let mut lacking = [&base.body.first.chunks(), needed].concat();
-        first.insert(0, (runs, hold));
-        first.retain(|(runs, _)| lacking.extract_if(.., |run| runs.contains(run)).count() > 0);
+        first.insert(0, held);
+        first.retain(|it| lacking.extract_if(.., |run| it.runs.contains(run)).count() > 0);
     }
 
-    pub(super) async fn hold_first(&self, run: u128) -> Result<()> {
-        let has = |runs: &[ChunkRun]| runs.iter().any(|it| it.id == run);
-        let is_held = || self.holds.first.borrow().iter().any(|(runs, _)| has(runs));
+    /// A commit ends the pin's keeping of the first leaf's runs, so they are held before it. It goes on if that fails.
+    pub(super) async fn hold_unpinning(&self, body: &Body, changes: &Pieces) -> Fresh {
+        if self.state.borrow().staged.is_some() {
+            self.hold_base().await;
+        }
+        let span = 0..self.mount.cells.span_bytes;
+        let drafts = within(changes, &span).filter_map(|(range, it)| match it.in_run(&range)? {
+            (run, _, Lister::Leaf(id)) if body.first.runs.contains(&run) => Some((id, run)),
+            _ => None,
+        });
+        let Shelf { client, locator } = self.shelf();
+        let hold = async |(id, run)| {
+            let name = stored::name(kind::LEAF, &[self.id.0, id]);
+            client.get_held(locator, &name).await.ok()?.map(|(_, _, hold)| (run, hold))
+        };
+        let holds = join_all(BTreeMap::from_iter(drafts).into_iter().map(hold)).await;
+        holds.into_iter().flatten().collect()
+    }
+
+    /// After a commit. Its version may expire before it can be held, and `interim` then keeps its runs.
+    pub(super) fn hold_soon(self: &Rc<Self>, mut interim: Fresh) {
+        let (file, base) = (self.clone(), self.state.borrow().base.clone());
+        interim.retain(|(run, _)| base.body.first.runs.contains(run));
+        let runs = interim.iter().map(|(run, _)| run.chunks).collect();
+        self.keep_first(&[], Held { runs, hold: None });
+        spawn(async move {
+            file.hold_base().await;
+            let is_needed = |run: &Run| {
+                let first = file.holds.first.borrow();
+                let best = first.iter().find(|it| it.runs.contains(&run.chunks));
+                best.is_some_and(|it| it.hold.is_none())
+            };
+            let keep = async |(run, hold): (Run, Hold)| {
+                if is_needed(&run) {
+                    file.keep_first(&[], Held::new(vec![run.chunks], hold.for_reading().await));
+                }
+            };
+            join_all(interim.into_iter().map(keep)).await;
+        });
+    }
+
+    async fn hold_base(&self) {
+        let base = self.state.borrow().base.clone();
+        for run in &base.body.first.runs {
+            if self.hold_first(run.chunks.id, |it| it.hold.is_some()).await.is_err() {
+                break;
+            }
+        }
+    }
+
+    async fn hold_first(&self, run: u128, will_do: impl Fn(&Held) -> bool) -> Result<()> {
+        let has = |held: &Held| will_do(held) && held.runs.iter().any(|it| it.id == run);
+        let is_held = || self.holds.first.borrow().iter().any(has);
         if is_held() {
             return Ok(());
         }
@@ -240,7 +304,7 @@ impl File {
                     .await?
                     .map(|(_, record, hold)| (record.chunks, hold)),
             };
-            found.into_iter().for_each(|(runs, hold)| self.keep_first(&[], runs, hold));
+            found.into_iter().for_each(|(runs, hold)| self.keep_first(&[], Held::new(runs, hold)));
         }
         is_held().then_some(()).ok_or(Error::Gone)
     }
@@ -298,7 +362,7 @@ impl File {
 
     pub(super) async fn hold(&self, run: &Run, lister: Lister) -> Result<()> {
         match lister {
-            Lister::First => self.hold_first(run.chunks.id).await,
+            Lister::First => self.hold_first(run.chunks.id, |_| true).await,
             Lister::Leaf(id) => self.leaf(id, None).await.map(drop),
             Lister::Nothing => Ok(()),
         }
@@ -310,7 +374,7 @@ impl File {
             .first
             .borrow_mut()
             .iter_mut()
-            .for_each(|(runs, _)| runs.retain(|it| *it != run.chunks));
+            .for_each(|held| held.runs.retain(|it| *it != run.chunks));
         self.holds.leaves.borrow_mut().retain(|it| Lister::Leaf(it.id) != lister);
     }
 }
