@@ -8,7 +8,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use scree_records::Error::Full;
-use scree_records::{Change, Name, Record, Stamp};
+use scree_records::{Change, Expect, Name, Record, Stamp};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
@@ -69,6 +69,7 @@ async fn write(
     session: u64,
     read: Option<Stamp>,
     locks: &Locks,
+    condition: Option<(Name, Expect)>,
 ) -> Result<Option<Option<Stamp>>> {
     let put = |name, value: Option<_>| match value {
         Some(value) => Change::Put(name, Record { value, ..Record::default() }),
@@ -79,18 +80,23 @@ async fn write(
         put(name(file), (!locks.is_empty()).then(|| stored::encode(locks))),
         put(token(file, session), has_any.then(|| stored::encode(&Pinned::default()))),
     ];
-    let stamp = shelf
-        .making_room()
-        .commit(vec![unchanged(name(file), read), Gate::is(&[])], changes)
-        .await?;
+    let mut conditions = vec![unchanged(name(file), read), Gate::is(&[])];
+    conditions.extend(condition);
+    let stamp = shelf.making_room().commit(conditions, changes).await?;
     Ok(stamp.map(|stamp| (!locks.is_empty()).then_some(stamp)))
 }
 
-/// Of a session that has been given up.
-pub(crate) async fn release_all(shelf: &Shelf, file: FileId, session: u64) -> Result<()> {
+/// Of a session that was found given up after its token was `seen`. It may have come back and locked since.
+pub(crate) async fn release_all(
+    shelf: &Shelf,
+    file: FileId,
+    session: u64,
+    seen: Stamp,
+) -> Result<()> {
     let (stamp, mut locks) = read(shelf, file).await?;
     locks.retain(|(of, _)| *of != session);
-    write(shelf, file, session, stamp, &locks).await.map(drop)
+    let is_as_seen = (token(file, session), Expect::At(seen));
+    write(shelf, file, session, stamp, &locks, Some(is_as_seen)).await.map(drop)
 }
 
 impl Lock {
@@ -185,7 +191,7 @@ impl Mount {
                 if own.iter().all(|(_, lock)| lock.obstacle(session, &locks).is_none()) {
                     locks.extend(own);
                 }
-                if let Some(stamp) = write(shelf, file, session, stamp, &locks).await? {
+                if let Some(stamp) = write(shelf, file, session, stamp, &locks, None).await? {
                     held.last.replace(Some((stamp, locks)));
                     break;
                 }
@@ -284,7 +290,7 @@ impl Mount {
                 None => {
                     locks.retain(|(of, _)| *of != session);
                     locks.extend(own.iter().map(|lock| (session, lock.clone())));
-                    let written = match write(shelf, file, session, stamp, &locks).await {
+                    let written = match write(shelf, file, session, stamp, &locks, None).await {
                         // No one else would release it.
                         Err(Error::Records(Full)) if wish.is_none() => None,
                         written => written?,

@@ -54,13 +54,12 @@ impl Keeper {
                     alive.insert((id, session));
                     return Ok(());
                 } else if pin == 0 {
-                    return locks::release_all(&shard, FileId(file), session).await;
+                    return locks::release_all(&shard, FileId(file), session, line.stamp).await;
                 }
-                let changes = vec![
-                    Change::Delete(Name::new(kind::PIN, line.suffix.clone())),
-                    ask_for_sweep(FileId(file)),
-                ];
-                shard.commit(vec![Gate::is(&[])], changes).await.map(drop)
+                let name = Name::new(kind::PIN, line.suffix.clone());
+                let conditions = vec![Gate::is(&[]), (name.clone(), Expect::At(line.stamp))];
+                let changes = vec![Change::Delete(name), ask_for_sweep(FileId(file))];
+                shard.commit(conditions, changes).await.map(drop)
             };
             pass_over(release.await);
         }

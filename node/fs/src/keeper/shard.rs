@@ -91,6 +91,12 @@ impl Round<'_> {
         Ok(line)
     }
 
+    /// Ask after listing: what was listed may have been made under a retention that keeps more.
+    async fn has_same_retention(&self) -> Result<bool> {
+        let head = Head::of(&self.cells.home).await?;
+        Ok(head.is_some_and(|(_, it)| it.retention == self.head.retention))
+    }
+
     async fn doom(&mut self, name: Name, sweeps: Option<FileId>) -> Result<()> {
         self.doomed.push(Change::Delete(name));
         self.doomed.extend(sweeps.map(ask_for_sweep));
@@ -98,8 +104,9 @@ impl Round<'_> {
     }
 
     async fn delete(&mut self) -> Result<()> {
-        if !self.doomed.is_empty() {
-            self.shard.commit(vec![Gate::is(&[])], std::mem::take(&mut self.doomed)).await?;
+        let doomed = std::mem::take(&mut self.doomed);
+        if !doomed.is_empty() && self.has_same_retention().await? {
+            self.shard.commit(vec![Gate::is(&[])], doomed).await?;
         }
         Ok(())
     }
@@ -114,12 +121,25 @@ impl Round<'_> {
 
     async fn purge_files(&self) -> Result<()> {
         let (mut graves, age) = (self.shard.list(kind::GRAVE, &[]), self.head.retention.age);
+        let mut due = Vec::new();
         while let Some(line) = self.next(&mut graves).await? {
             let [_, id] = stored::numbers(&line.suffix)?;
             // Only its own shard's word on when a file was deleted counts.
             let is_here = self.cells.shelf_of(FileId(id)).locator == self.shard.locator;
             if is_here && stored::decode::<Time>(&line.summary)?.age() >= age {
-                pass_over(self.purge(FileId(id), &line).await);
+                due.push((FileId(id), line));
+            }
+            if due.len() >= DELETED_AT_ONCE {
+                self.purge_all(std::mem::take(&mut due)).await?;
+            }
+        }
+        self.purge_all(due).await
+    }
+
+    async fn purge_all(&self, due: Vec<(FileId, Line)>) -> Result<()> {
+        if !due.is_empty() && self.has_same_retention().await? {
+            for (id, grave) in due {
+                pass_over(self.purge(id, &grave).await);
             }
         }
         Ok(())
