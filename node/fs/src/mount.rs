@@ -96,12 +96,14 @@ async fn first_session(cells: &Cells, host: &str) -> Result<(Rc<Session>, bool)>
     let Some(local) = cells.local.as_ref().filter(|local| local.has_pins()) else {
         return Ok((Session::begin(cells, host).await?, true));
     };
-    match timeout(cells.tuning.offline_after / 2, Session::begin(cells, host)).await {
-        Ok(session) => Ok((session?, true)),
-        Err(_) => {
+    let begun = timeout(cells.tuning.offline_after / 2, Session::begin(cells, host)).await;
+    match begun.unwrap_or(Err(Error::CUT_OFF)) {
+        Err(error @ Error::Records(_)) => {
+            tracing::warn!("starting offline, since the cluster takes no changes: {error}");
             local.is_offline.set(true);
             Ok((Session::begin(cells, host).await?, false))
         }
+        session => Ok((session?, true)),
     }
 }
 
