@@ -11,6 +11,7 @@ mod etcd;
 #[path = "../../../cluster/tests/cluster/nodes/fleet.rs"]
 mod fleet;
 mod freshness;
+mod keeping;
 mod laptop;
 mod lies;
 mod mishaps;

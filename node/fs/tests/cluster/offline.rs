@@ -7,6 +7,7 @@ use scree_fs::{
 };
 use scree_io::sim::{self, below};
 use scree_io::{Folder, now, sleep, timeout};
+use scree_net::token::Right;
 
 use crate::common::content;
 use crate::laptop::{Laptop, brief, get, history, make, put, remove, view};
@@ -104,6 +105,19 @@ fn a_mount_with_a_pin_works_and_starts_while_the_cluster_takes_no_batch() {
                 assert_eq!(brief(&view(&there).await.unwrap()), "f=text");
             });
         }
+    });
+}
+
+#[test]
+fn a_mount_with_a_pin_starts_offline_if_its_session_is_refused() {
+    with_site(2, async |mut site, there| {
+        put(&there, "f", "text").await.unwrap();
+        let mut laptop = Laptop::pinned(&site, 0).await;
+        laptop.kill(false);
+        site.set_rights(vec![Right::Read]);
+        timeout(site.tuning.offline_after, laptop.boot(&site)).await.expect("it does not start");
+        laptop.wait_for(State::Refused).await;
+        assert_eq!(brief(&laptop.view().await), "f=text");
     });
 }
 

@@ -348,7 +348,7 @@ fn laptops_converge_and_nothing_synced_is_lost() {
 
 #[test]
 fn a_journal_that_is_not_flushed_is_caught() {
-    let is_caught = |seed: &u64| sim::run(*seed, simulate(true)).is_err();
+    let is_caught = |seed: &u64| sim::run(*seed, in_time(simulate(true))).is_err();
     let seed = (0..20).find(is_caught).expect("it went unnoticed");
-    assert!(sim::run(seed, simulate(false)).is_ok());
+    assert!(sim::run(seed, in_time(simulate(false))).is_ok());
 }

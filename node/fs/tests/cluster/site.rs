@@ -21,7 +21,7 @@ use crate::fleet::{Fleet, host};
 const MASTER_KEY: &str = "the master key";
 const NAME: &str = "home";
 /// It holds only the files' chunks, so any that is left shows.
-const COLD: PoolId = PoolId(1);
+pub const COLD: PoolId = PoolId(1);
 pub const KEEP_NOTHING: Retention = Retention { versions: 0, age: Duration::ZERO };
 pub const KEEP_ALL: Retention = Retention { versions: 1000, age: Duration::from_secs(86_400) };
 
@@ -87,6 +87,20 @@ fn address(node: usize) -> SocketAddr {
     SocketAddr::new(host(node), 2)
 }
 
+fn holder(fleet: &Fleet, rights: Vec<Right>) -> Holder {
+    let key = SecretKey::from_seed([1; 32]);
+    let claims = Claims {
+        id: 1,
+        generation: 0,
+        holder: key.public(),
+        namespace: namespace_of(NAME).unwrap(),
+        pool: None,
+        rights,
+        expires: u32::MAX.into(),
+    };
+    Holder::new(&Issuer::derive(MASTER_KEY, fleet.machines[0].cluster).issue(claims), key).unwrap()
+}
+
 impl Site {
     pub async fn start(
         nodes: usize,
@@ -107,20 +121,8 @@ impl Site {
         adjust: impl Fn(usize, &mut Settings),
     ) -> Self {
         crate::common::trace();
-        let (fleet, key) = (Fleet::new(nodes, drives, 1).await, SecretKey::from_seed([1; 32]));
-        let (namespace, rights) = (namespace_of(NAME).unwrap(), vec![Right::Read, Right::Write]);
-        let claims = Claims {
-            id: 1,
-            generation: 0,
-            holder: key.public(),
-            namespace,
-            pool: None,
-            rights,
-            expires: u32::MAX.into(),
-        };
-        let holder =
-            Holder::new(&Issuer::derive(MASTER_KEY, fleet.machines[0].cluster).issue(claims), key)
-                .unwrap();
+        let fleet = Fleet::new(nodes, drives, 1).await;
+        let holder = holder(&fleet, vec![Right::Read, Right::Write]);
         let mut site = Self { fleet, tuning, holder };
         for node in 0..nodes {
             let settings = &mut site.fleet.machines[node].settings;
@@ -142,6 +144,11 @@ impl Site {
         self.fleet.start(node).await;
         let keeper = Keeper::new(&self.fleet.node(node).client(), self.tuning);
         self.fleet.node(node).process.spawn(async move { match keeper.run().await {} });
+    }
+
+    /// For the clients that are made from now on.
+    pub fn set_rights(&mut self, rights: Vec<Right>) {
+        self.holder = holder(&self.fleet, rights);
     }
 
     /// With connections of its own. It waits for the cluster, however long that takes.

@@ -2,15 +2,11 @@
 
 use std::time::Duration;
 
-use scree_fs::{
-    Error, FileId, Keeper, Kind, Mount, New, Opener, Options, Reference, Retention, Tuning,
-};
-use scree_io::sim::{self, Process};
-use scree_io::{Task, sleep};
+use scree_fs::{Error, FileId, Kind, Mount, New, Opener, Options, Reference, Retention, Tuning};
+use scree_io::{sim, sleep};
 
 use crate::common::content;
-use crate::fleet::host;
-use crate::site::{KEEP_ALL, KEEP_NOTHING, Site, bytes_of, pause, tuning};
+use crate::site::{KEEP_ALL, KEEP_NOTHING, Site, bytes_of, tuning};
 
 const FULL: Error = Error::Records(scree_records::Error::Full);
 
@@ -73,42 +69,6 @@ fn a_pool_that_is_full_of_chunks_and_of_records_can_be_emptied() {
             site.wait_until_empty_but_for(10).await.unwrap();
             let mount = Mount::new(&system, Options::default()).await.unwrap();
             put(&mount, FileId::ROOT, "again", content(1, 200_000)).await.unwrap();
-        });
-    });
-}
-
-#[test]
-fn two_keepers_at_one_shard_leave_nothing_behind() {
-    sim::for_seeds(5, |seed| {
-        sim::run(seed, async {
-            let patrol = Duration::from_secs(1);
-            let tuning = Tuning { shards: 1, page_entries_max: 100, patrol, ..tuning() };
-            let site = Site::start(1, 3, tuning, KEEP_NOTHING, |_| {}).await;
-            let mount = Mount::new(&site.system().await, Options::default()).await.unwrap();
-            let keeper = Keeper::new(
-                &site.fleet.node(0).client(),
-                Tuning { patrol: patrol / 100, ..tuning },
-            );
-            let slow = Process::start_on(host(0), async move { match keeper.run().await {} });
-            // The other overtakes it in the middle of a round.
-            let _hindering = Task::spawn(async move {
-                loop {
-                    slow.pause();
-                    pause(200_000).await;
-                    slow.resume();
-                    pause(2000).await;
-                }
-            });
-            let names = Vec::from_iter((0..10).map(|number| number.to_string()));
-            for name in &names {
-                put(&mount, FileId::ROOT, name, content(1, 10_000)).await.unwrap();
-            }
-            for name in &names {
-                mount.remove(FileId::ROOT, name.as_bytes(), false, 0).await.unwrap();
-            }
-            mount.end().await.unwrap();
-            // The head, the root, and the shard's gate and tally.
-            site.wait_until_empty_but_for(4).await.unwrap();
         });
     });
 }

@@ -318,9 +318,8 @@ impl Storm {
             (below(self.site.fleet.machines.len() as u64) as usize, self.outages.clone());
         pause(6000).await;
         let is_long = one_in(5) || self.cuts_power;
-        // A short one is only a pause. But a node that has lost power does not say so, and is waited
-        // for; and one that restarts may expire a version before its writer has come to hold it.
-        let may_cost = self.site.fleet.machines.len() > 1 || !self.keeps;
+        // A short one is only a pause. But a node that has lost power does not say so, and is waited for.
+        let may_cost = self.site.fleet.machines.len() > 1;
         outages.update(|count| {
             count + usize::from((5..=7).contains(&choice) && is_long || choice == 7 && may_cost)
         });
@@ -649,10 +648,10 @@ fn no_file_is_lost_or_orphaned_and_no_space_leaks() {
 #[test]
 fn an_early_acknowledgement_is_caught() {
     let is_caught = |seed: &u64| {
-        sim::run(*seed, simulate(Some(Bug::EarlyAcknowledgement), true))
+        sim::run(*seed, in_time(simulate(Some(Bug::EarlyAcknowledgement), true)))
             .is_err_and(|it| it.starts_with("no order"))
     };
     let seed = (0..200).find(is_caught).expect("it went unnoticed");
-    assert!(sim::run(seed, simulate(None, true)).is_ok());
+    assert!(sim::run(seed, in_time(simulate(None, true))).is_ok());
     println!("caught by seed {seed}");
 }

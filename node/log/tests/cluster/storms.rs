@@ -37,7 +37,7 @@ async fn pause(millis: std::ops::Range<u64>) {
 }
 
 fn client_host(number: usize) -> IpAddr {
-    Ipv4Addr::new(10, 0, 1, 1 + number as u8).into()
+    Ipv4Addr::new(10, 0, 2, 1 + number as u8).into()
 }
 
 impl Shared {
