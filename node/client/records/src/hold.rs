@@ -45,14 +45,14 @@ impl Hold {
     }
 
     /// For a writer that goes on reading what it has committed. While a writing lease lasts, its
-    /// group frees no upload that was abandoned later.
+    /// group frees no abandoned upload that began later.
     pub async fn for_reading(self) -> Self {
         let Some(Held { client, lease, .. }) = self.0.as_deref().filter(|it| it.lease.writing)
         else {
             return self;
         };
         let lease = Lease { id: client.next_lease(), writing: false, ..lease.clone() };
-        // If this is lost, the renewals try again.
+        // If this fails, the run may be freed, and the read is what fails.
         let _ = client.ask_owner(lease.owner, || Request::Renew(lease.clone())).await;
         Self::of(client.clone(), lease)
     }

@@ -19,7 +19,7 @@ const REDO_OVERHEAD_BYTES: u64 = 16;
 const RUNS_AT_ONCE: usize = 4;
 const LEAVES_AT_ONCE: usize = 16;
 
-/// Runs that have been written, and stay only while they are held or listed.
+/// Runs that no version lists yet, with what holds them until one does.
 pub(super) type Fresh = Vec<(Run, Hold)>;
 
 fn redo_of(pieces: &Pieces) -> Vec<(u64, Bytes)> {

@@ -216,7 +216,8 @@ impl File {
         first.retain(|it| lacking.extract_if(.., |run| it.runs.contains(run)).count() > 0);
     }
 
-    /// A commit ends the pin's keeping of the first leaf's runs, so they are held before it. It goes on if that fails.
+    /// A commit ends the pin's keeping of the first leaf's runs, so they are held before it.
+    /// The commit goes on without those that cannot be held.
     pub(super) async fn hold_unpinning(&self, body: &Body, changes: &Pieces) -> Fresh {
         if self.state.borrow().staged.is_some() {
             self.hold_base().await;

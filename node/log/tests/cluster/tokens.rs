@@ -371,6 +371,26 @@ fn a_token_reaches_only_its_namespace_with_its_rights_and_its_pool() {
 }
 
 #[test]
+fn a_writer_may_become_a_reader_and_no_reader_a_writer() {
+    sim::run(5, async {
+        let (site, own, run) = start().await;
+        let bare = Bare::new(&site, claims(2)).await;
+        let lease = |run, writing| Lease { id: LEASE, owner: hash(&own), runs: vec![run], writing };
+        let requests = vec![
+            Request::Renew(lease(run, true)),
+            Request::Release { lease: lease(run, true), placement: None },
+        ];
+        let reading = bare.grants_for(&own).await;
+        assert_eq!(bare.denials(&own, requests, &reading).await, [Some(Denial::Chunk); 2]);
+
+        let opened = bare.call(&own, bare.writes(&own).remove(1), &[]).await.unwrap();
+        let (Response::Opened(run), writing) = opened else { panic!() };
+        let (_, got) = bare.call(&own, Request::Renew(lease(run, false)), &writing).await.unwrap();
+        assert_eq!(Vec::from_iter(got.iter().map(|it| it.terms.writing)), [false]);
+    });
+}
+
+#[test]
 fn a_chunk_is_reached_only_through_its_record() {
     sim::run(5, async {
         let (site, own, run) = start().await;
