@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use scree_cluster::{Health, Native, Settings};
 use scree_fs::{
-    File, FileSystem, INSPECTOR, Keeper, Keys, Mount, Options, Result, Retention, Signing, Tally,
-    Tuning, namespace_of,
+    File, FileId, FileSystem, INSPECTOR, Keeper, Keys, Mount, Options, Result, Retention, Signing,
+    Tally, Tuning, namespace_of,
 };
 use scree_io::sim::{Process, below};
 use scree_io::{sleep, timeout};
@@ -203,8 +203,14 @@ impl Site {
     }
 
     /// Beside it there may be the head, the cell for moves, and one for each of three journals.
+    /// Only `rmdir` joins pages, so a root that has split keeps its own.
     pub async fn wait_until_only_the_root_is_left(&self) -> std::result::Result<(), String> {
-        self.wait_until_empty_but_for(6 + 2 * usize::from(self.tuning.shards)).await?;
+        let root = async |client: Client| {
+            let cells = Listing::of_locators(&client.patient(), 153, "").all().await.unwrap();
+            cells.iter().filter(|it| it.suffix.starts_with(&FileId::ROOT.0.to_be_bytes())).count()
+        };
+        let root = self.fleet.node(0).with_client(root).await;
+        self.wait_until_empty_but_for(root + 5 + 2 * usize::from(self.tuning.shards)).await?;
         let (system, mut turns) = (self.system().await, 0..20);
         while let tally = system.info().await.unwrap().tally
             && tally != (Tally { files: 1, ..Tally::default() })
