@@ -27,7 +27,8 @@ def buckets(s3):
 @contextmanager
 def background(*args, env=None):
     pipe = subprocess.PIPE
-    command = [BINARY, "bench", *map(str, args)]
+    # The tests themselves may run under nohup, which it would obey.
+    command = ["env", "--default-signal=HUP", BINARY, "bench", *map(str, args)]
     with subprocess.Popen(command, env=env, stdout=pipe, stderr=pipe, text=True) as process:
         try:
             yield process
