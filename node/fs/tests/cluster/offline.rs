@@ -355,7 +355,9 @@ fn a_commit_that_is_cut_off_takes_no_later_truncation_for_its_own() {
                 futures_util::future::join(file.commit(), truncate).await,
                 (Err(Error::Lapsed), Ok(()))
             );
-            assert_eq!(it.state(), (State::Offline, 0));
+            // A root that has split gets its time later.
+            assert_eq!(it.state().0, State::Offline);
+            assert!(it.status().unwrap().pending.iter().all(|it| it.file == FileId::ROOT));
         };
         laptop.with(work).await;
     });
