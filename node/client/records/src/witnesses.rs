@@ -4,14 +4,15 @@
 //! an honest one confirm a record that it does not have.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
 
 use bytes::Bytes;
+use lru::LruCache;
 use scree_protocol::{DriveId, key};
 
 use crate::{Name, Record, Stamp};
 
-const SLOTS: u64 = 512;
+const RECORDS_MAX: NonZeroUsize = NonZeroUsize::new(512).unwrap();
 const VALUE_BYTES_MAX: usize = 16 << 10;
 
 /// What one drive says of a record.
@@ -21,17 +22,21 @@ pub struct Witness {
     pub found: Option<(Stamp, Record)>,
 }
 
-type Slot = (Vec<u8>, Vec<Witness>);
+/// By key.
+pub(crate) struct Witnesses(RefCell<LruCache<Vec<u8>, Vec<Witness>>>);
 
-/// A record takes its slot from any other.
-#[derive(Default)]
-pub(crate) struct Witnesses(RefCell<BTreeMap<u64, Slot>>);
+impl Default for Witnesses {
+    fn default() -> Self {
+        // Most clients never use it, and this allocates no room in advance.
+        let mut cache = LruCache::unbounded();
+        cache.resize(RECORDS_MAX);
+        Self(RefCell::new(cache))
+    }
+}
 
 impl Witnesses {
     pub fn last(&self, locator: &Bytes, name: &Name) -> Vec<Witness> {
-        let (key, slots) = (key::encode(locator, name), self.0.borrow());
-        let slot = slots.get(&(key::hash(&key) % SLOTS)).filter(|(own, _)| *own == key);
-        slot.map_or(Vec::new(), |(_, all)| all.clone())
+        self.0.borrow_mut().get(&key::encode(locator, name)).cloned().unwrap_or_default()
     }
 
     pub fn note(&self, locator: &Bytes, name: &Name, all: &[Witness]) {
@@ -40,6 +45,6 @@ impl Witnesses {
         };
         let (key, kept) =
             (key::encode(locator, name), all.iter().filter(is_small).cloned().collect());
-        self.0.borrow_mut().insert(key::hash(&key) % SLOTS, (key, kept));
+        self.0.borrow_mut().put(key, kept);
     }
 }
