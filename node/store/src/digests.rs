@@ -2,12 +2,21 @@
 
 use std::ops::RangeInclusive;
 
+use scree_codec::checksum_seeded;
+
+use crate::Stamp;
+
 /// Digests are kept for ranges of hashes that share this many leading bits.
 pub const DIGEST_BITS: u8 = 18;
 const PAGE: usize = 256;
 
 /// A page is allocated when it is first used: a drive of a large cluster has few of the ranges.
 pub(crate) struct Digests(Vec<Option<Box<[u64; PAGE]>>>);
+
+/// The digest of a range is the exclusive or of this over its items.
+pub fn item_digest(key: &[u8], stamp: Stamp) -> u64 {
+    checksum_seeded(stamp.sequence ^ u64::from(stamp.epoch.0).rotate_right(24), key)
+}
 
 fn bucket(hash: u64) -> usize {
     (hash >> (64 - DIGEST_BITS)) as usize

@@ -3,10 +3,8 @@
 use std::collections::BTreeMap;
 use std::ops::{ControlFlow, RangeInclusive};
 
-use scree_codec::checksum_seeded;
-
 use crate::Table;
-use crate::digests::Digests;
+use crate::digests::{Digests, item_digest};
 use crate::slot::SlotRef;
 use crate::tree::Tree;
 
@@ -96,8 +94,7 @@ struct Share {
 
 impl Share {
     fn of(key: &[u8], slot: &SlotRef<'_>) -> Self {
-        let seed = slot.stamp.sequence ^ u64::from(slot.stamp.epoch.0).rotate_right(24);
-        let digest = checksum_seeded(seed, key);
+        let digest = item_digest(key, slot.stamp);
         Self { hash: slot.hash, digest, segment: slot.location.segment, weight: slot.weight(key) }
     }
 }

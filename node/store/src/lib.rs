@@ -31,7 +31,7 @@ mod superblock;
 mod tree;
 mod types;
 
-pub use digests::DIGEST_BITS;
+pub use digests::{DIGEST_BITS, item_digest};
 pub use error::{FormatError, IdentifyError, ReadError, WriteError};
 pub use segments::Urgency;
 pub use shared::Staged;

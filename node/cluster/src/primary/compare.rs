@@ -26,6 +26,11 @@ pub(super) struct Difference {
 }
 
 impl Difference {
+    /// `None` if the drive was not asked.
+    pub fn on(&self, drive: DriveId) -> Option<Option<&Version>> {
+        self.versions.iter().find(|(it, _)| *it == drive).map(|(_, version)| version.as_ref())
+    }
+
     pub fn newest_below(&self, limit: Option<Stamp>) -> Option<&Version> {
         let versions = self.versions.iter().filter_map(|(_, version)| version.as_ref());
         let allowed = versions.filter(|version| limit.is_none_or(|limit| version.stamp < limit));

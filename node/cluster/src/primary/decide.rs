@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use scree_protocol::{DriveId, Epoch, Group, GroupId, Map};
+use scree_store::item_digest;
 
 use super::compare::Difference;
 use crate::call::{Standing, Version};
@@ -65,6 +66,15 @@ pub(super) fn reference(
         .max_by_key(|(_, settled)| settled.end)
 }
 
+/// Whether the drives with these digests differ in no other key.
+pub(super) fn are_all(differences: &[Difference], digests: &[(DriveId, u64)]) -> bool {
+    let rest = |&(drive, digest): &(DriveId, u64)| {
+        let share = |key: &Difference| Some(item_digest(&key.key, key.on(drive)??.stamp));
+        differences.iter().filter_map(share).fold(digest, |rest, share| rest ^ share)
+    };
+    Vec::from_iter(digests.iter().map(rest)).windows(2).all(|pair| pair[0] == pair[1])
+}
+
 /// What the key really holds, if its newest version must not win.
 pub(super) fn overruled<'a>(
     key: &'a Difference,
@@ -72,17 +82,16 @@ pub(super) fn overruled<'a>(
     reference: Option<(DriveId, Range<Epoch>)>,
 ) -> Option<Option<&'a Version>> {
     let newest = key.newest_below(None)?;
-    let on = |drive| key.versions.iter().find(|(it, _)| *it == drive).map(|(_, it)| it.as_ref());
     // A drive wrote it when it left the group. It says nothing about the key.
     if newest.stamp.sequence % 2 == 1 {
-        let right = reference.and_then(|(drive, _)| on(drive));
+        let right = reference.and_then(|(drive, _)| key.on(drive));
         let right = right.unwrap_or_else(|| key.newest_below(Some(newest.stamp)));
         return right.filter(|right| right.live).map(Some);
     }
     // Only damaged drives have it, and its epoch has been settled without it: it was deleted
     // since, or never counted.
     let (reference, settled) = reference?;
-    let right = on(reference)?;
+    let right = key.on(reference)?;
     let is_vouched_for = key.holders(newest.stamp).iter().any(|it| intact.contains(it));
     let matters = newest.live || right.is_some_and(|right| right.live);
     (matters && !is_vouched_for && settled.contains(&newest.stamp.epoch)).then_some(right)
@@ -182,6 +191,26 @@ mod tests {
             assert_eq!(overruled(&left, &[], reference.clone()), Some(Some(&record)));
             assert_eq!(overruled(&deleted, &[], reference), None);
         }
+    }
+
+    #[test]
+    fn the_digests_tell_whether_a_key_of_a_batch_is_still_to_be_found() {
+        let stamp = |sequence| scree_protocol::Stamp { epoch: Epoch(2), sequence };
+        let version =
+            |sequence| Version { stamp: stamp(sequence), hash: 0, live: true, summary: "".into() };
+        let difference = |key: &'static str, old: Option<u64>| Difference {
+            key: key.into(),
+            versions: vec![(DriveId(7), Some(version(4))), (DriveId(3), old.map(version))],
+        };
+        let of = |key: &str, sequence| item_digest(key.as_bytes(), stamp(sequence));
+        let digests = [
+            (DriveId(3), of("other", 2) ^ of("head", 2)),
+            (DriveId(7), of("other", 2) ^ of("head", 4) ^ of("part", 4)),
+        ];
+        let both = [difference("head", Some(2)), difference("part", None)];
+        assert!(are_all(&both, &digests));
+        assert!(!are_all(&both[..1], &digests) && !are_all(&both[1..], &digests));
+        assert!(!are_all(&[], &digests) && are_all(&[], &digests[..1]));
     }
 
     #[test]

@@ -101,12 +101,12 @@ pub(super) async fn form(
         await_witness(member, me).await?;
     }
     term.unpledged_from = now() + Pledgee::TERM;
-    let equal = joined.iter().all(|theirs| theirs.digest == joined[0].digest);
+    let digests = Vec::from_iter(in_sync.iter().copied().zip(joined.iter().map(|it| it.digest)));
     let mut remembered = joined.into_iter().filter_map(|theirs| Some(theirs.memory?.requests));
     let mut requests = remembered.next().unwrap_or(Requests::lost_until(group.epoch));
     remembered.for_each(|theirs| requests.merge(theirs));
-    if !equal {
-        requests = merge::run(member, &term, intact, reference, requests).await?;
+    if !decide::are_all(&[], &digests) {
+        requests = merge::run(member, &term, &digests, intact, reference, requests).await?;
     }
     requests.forget_idle(term.epoch);
     try_join_all(in_sync.iter().map(|drive| term.activate(member, *drive, requests.clone())))

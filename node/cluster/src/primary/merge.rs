@@ -24,25 +24,23 @@ use crate::member::{Member, tables};
 pub(super) async fn run(
     member: &Member,
     term: &Term,
+    digests: &[(DriveId, u64)],
     intact: Vec<DriveId>,
     reference: Option<(DriveId, Range<Epoch>)>,
     requests: Requests,
 ) -> Result<Requests, Fault> {
-    let (merge, members) = (
-        Merge { member, term, intact, reference, requests: RefCell::new(requests) },
-        term.members(),
-    );
+    let merge = Merge { member, term, intact, reference, requests: RefCell::new(requests) };
     // After a crash the last few batches are all that differs, which saves a scan of every index.
-    merge.spread_all(merge.recent_differences().await?).await?;
-    let joined = try_join_all(members.iter().map(|drive| term.join(member, *drive))).await?;
-    if joined.iter().any(|theirs| theirs.digest != joined[0].digest) {
-        let (mut comparison, mut differences) =
-            (Comparison::new(member, term, members), Vec::new());
+    let mut differences = merge.recent_differences().await?;
+    // Nothing is written until all are known: a merge that is cut short must leave no half batch.
+    if !decide::are_all(&differences, digests) {
+        let mut comparison = Comparison::new(member, term, term.members());
+        differences.clear();
         while let Some(difference) = comparison.next().await? {
             differences.push(difference);
         }
-        merge.spread_all(differences).await?;
     }
+    merge.spread_all(differences).await?;
     Ok(merge.requests.into_inner())
 }
 

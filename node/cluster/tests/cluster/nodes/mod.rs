@@ -2,6 +2,7 @@
 
 mod etcd;
 mod fleet;
+mod merges;
 mod registers;
 mod scenarios;
 mod storms;
