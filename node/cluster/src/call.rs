@@ -15,6 +15,11 @@ use crate::ScrubReport;
 use crate::member::requests::Requests;
 use crate::repair::group::Tally;
 
+/// A drive writes only what a key does not share with the last one, but a message has all of it.
+pub(crate) fn fit_a_message<'a>(keys: impl IntoIterator<Item = &'a Bytes>) -> bool {
+    keys.into_iter().map(Bytes::len).sum::<usize>() <= 32 << 20
+}
+
 /// A group, as the caller's map has it. After a split the same index means fewer hashes.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Span {

@@ -38,4 +38,4 @@ pub use shared::Staged;
 pub use slot::{Slot, SlotRef};
 pub use store::{Store, Tuning, Usage};
 pub use superblock::Superblock;
-pub use types::{Entry, Epoch, Item, Label, Stamp, Table};
+pub use types::{Entry, Epoch, Item, LOST_NOTE, Label, Stamp, Table};

@@ -161,7 +161,7 @@ fn rebuild(survivors: &Survivors, seed: u64, bytes: &Bytes) -> Option<(Entry, Or
     };
     let items: Vec<_> = survivors.items.iter().filter_map(item).collect();
     let label = Label { table: survivors.table, hash: first.hash, stamp: first.stamp };
-    let note = head.map_or_else(Bytes::new, |head| bytes.slice_ref(head.note));
+    let note = head.map_or(crate::LOST_NOTE, |head| bytes.slice_ref(head.note));
     (!items.is_empty())
         .then_some((Entry { label, note, items }, Origin::Moved(first.location.segment, at)))
 }

@@ -48,6 +48,9 @@ pub struct Entry {
     pub items: Vec<Item>,
 }
 
+/// Takes the place of a note that could not be read.
+pub const LOST_NOTE: Bytes = Bytes::from_static(&[0]);
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Item {
     pub key: Bytes,

@@ -23,7 +23,7 @@ use uuid::Uuid;
 
 use self::replica::Replica;
 use self::suspects::{Suspect, Suspects, mend_suspects};
-use crate::call::{Answer, Call, Verdict, Version};
+use crate::call::{Answer, Call, Verdict, Version, fit_a_message};
 use crate::coordinator::copy;
 use crate::node::router::Router;
 use crate::primary::{Leadership, free_runs, lead_groups};
@@ -179,9 +179,10 @@ impl Member {
             }
             Call::Scan { span, from } => Ok(self.versions(span, &from)),
             Call::Fetch { pool, key, stamp } => self.fetch(pool, key, stamp).await,
-            Call::Recent(span) => Ok(Answer::Keys(
-                self.store.recent(tables::records(span.group.pool), &span.hashes()),
-            )),
+            Call::Recent(span) => {
+                let keys = self.store.recent(tables::records(span.group.pool), &span.hashes());
+                Ok(Answer::Keys(if fit_a_message(&keys) { keys } else { Vec::new() }))
+            }
             Call::Lookup { pool, keys } => {
                 let version = |key: &bytes::Bytes| {
                     self.store.get(tables::records(pool), key).as_ref().map(Version::from)

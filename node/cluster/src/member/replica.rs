@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes};
 use scree_protocol::{DriveId, Epoch, Fault, GroupId, Map, PoolId, Stamp};
-use scree_store::{Entry, Item, Label, Slot, Staged, Urgency};
+use scree_store::{Entry, Item, LOST_NOTE, Label, Slot, Staged, Urgency};
 
 use tokio::sync::{RwLock, RwLockReadGuard};
 
@@ -134,9 +134,8 @@ impl Member {
     ) -> Result<Joined, Fault> {
         self.router.map_from(map_version).await?;
         let (replica, map) = (self.replica(span).await?, self.router.known_map()?);
-        if map.group(span.group).is_none_or(|group| group.epoch != epoch) {
-            return Err(Fault::StaleEpoch);
-        }
+        let group =
+            map.group(span.group).filter(|it| it.epoch == epoch).ok_or(Fault::StaleEpoch)?;
         if replica.joined.get() > Some(epoch) || replica.standing.borrow().epoch > epoch {
             return Err(Fault::StaleEpoch);
         }
@@ -146,6 +145,9 @@ impl Member {
         }
         replica.joined.set(Some(epoch));
         replica.emptied.set(false);
+        // Catching up may undo a batch that it remembers as applied.
+        let is_in_sync = group.in_sync.iter().any(|drive| map.drive(*drive).uuid == self.uuid);
+        replica.remembers.update(|remembers| remembers && is_in_sync);
         let _settled = replica.writes.write().await;
         let digest = self.store.digest(tables::records(span.group.pool), span.hashes());
         let lease =
@@ -252,7 +254,7 @@ impl Member {
             // The index has all of it but the note, which is worth a try.
             None => (
                 slot.is_live().then(Bytes::new),
-                self.store.read_whole(&slot).await.unwrap_or_default().1,
+                self.store.read_whole(&slot).await.map_or(LOST_NOTE, |(_, note)| note),
             ),
         };
         Ok(Answer::Item(Item { key, summary: slot.summary, value }, note))

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 
 use bytes::{Buf, BufMut, Bytes};
 use scree_protocol::{Attempt, Epoch, Fault, Receipt, RequestId, Stamp};
+use scree_store::LOST_NOTE;
 use serde::{Deserialize, Serialize};
 
 const CLIENTS_MAX: usize = 1024;
@@ -80,6 +81,9 @@ impl Requests {
 
     /// For the batch with this note and stamp.
     pub fn record_note(&mut self, note: &[u8], stamp: Stamp) {
+        if note == LOST_NOTE {
+            self.forgotten = self.forgotten.max(Some(stamp.epoch));
+        }
         from_note(note)
             .into_iter()
             .for_each(|(id, count)| self.record(id, Receipt { stamp, count }));

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use scree_io::now;
 use scree_protocol::{Fault, PoolId};
-use scree_store::{Entry, Item, Label, ReadError, Slot, Table, Urgency};
+use scree_store::{Entry, Item, LOST_NOTE, Label, ReadError, Slot, Table, Urgency};
 
 use super::{Member, fragments, tables, write_fault};
 use crate::{ScrubReport, WorkKind};
@@ -98,7 +98,7 @@ impl Member {
             (Label { table, hash: slot.hash, stamp: slot.stamp }, slot.is_live().then(Bytes::new));
         let entry = Entry {
             label,
-            note: Bytes::new(),
+            note: LOST_NOTE,
             items: vec![Item { key, summary: slot.summary, value }],
         };
         self.store.append(&entry, Urgency::Vital).await.map(drop).map_err(write_fault)

@@ -13,7 +13,7 @@ use scree_store::{Entry, Item, Label, Urgency};
 
 use super::resolve::{Outcome, resolve};
 use super::{Term, claims};
-use crate::call::{Answer, Call};
+use crate::call::{Answer, Call, fit_a_message};
 use crate::member::{Member, requests, tables, write_fault};
 use crate::node::settings::Bug;
 
@@ -183,7 +183,7 @@ impl Term {
         let (group, stamp) = (self.span.group, self.next_stamp());
         let entry =
             Entry { label: Label { table: tables::records(group.pool), hash, stamp }, note, items };
-        if !entry.fits_any_drive() {
+        if !entry.fits_any_drive() || !fit_a_message(entry.items.iter().map(|item| &item.key)) {
             return Err(Fault::TooLarge);
         }
         let replica = member.replica_in(group, self.epoch)?;

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use scree_protocol::{DriveId, Epoch, Group, GroupId, Map};
-use scree_store::item_digest;
+use scree_protocol::{DriveId, Epoch, Group, GroupId, Map, Stamp};
+use scree_store::{Item, item_digest};
 
 use super::compare::Difference;
 use crate::call::{Standing, Version};
@@ -73,6 +73,17 @@ pub(super) fn are_all(differences: &[Difference], digests: &[(DriveId, u64)]) ->
         differences.iter().filter_map(share).fold(digest, |rest, share| rest ^ share)
     };
     Vec::from_iter(digests.iter().map(rest)).windows(2).all(|pair| pair[0] == pair[1])
+}
+
+/// Whether a batch was never acknowledged and cannot be completed: a key of it that could be read
+/// nowhere is not on an intact member. A tombstone proves nothing, since it may have been purged.
+pub(super) fn is_void(
+    batch: &[(&Difference, Option<Item>)],
+    stamp: Stamp,
+    intact: &[DriveId],
+) -> bool {
+    let mut unreadable = batch.iter().filter(|(_, item)| item.is_none());
+    unreadable.any(|(key, _)| intact.iter().any(|drive| !key.holders(stamp).contains(drive)))
 }
 
 /// What the key really holds, if its newest version must not win.
@@ -175,7 +186,7 @@ mod tests {
     #[test]
     fn the_tombstone_of_a_drive_that_left_never_deletes_a_record() {
         let version = |sequence, live| {
-            let stamp = scree_protocol::Stamp { epoch: Epoch(2), sequence };
+            let stamp = Stamp { epoch: Epoch(2), sequence };
             Version { stamp, hash: 0, live, summary: "".into() }
         };
         let record = version(4, true);
@@ -195,7 +206,7 @@ mod tests {
 
     #[test]
     fn the_digests_tell_whether_a_key_of_a_batch_is_still_to_be_found() {
-        let stamp = |sequence| scree_protocol::Stamp { epoch: Epoch(2), sequence };
+        let stamp = |sequence| Stamp { epoch: Epoch(2), sequence };
         let version =
             |sequence| Version { stamp: stamp(sequence), hash: 0, live: true, summary: "".into() };
         let difference = |key: &'static str, old: Option<u64>| Difference {
@@ -211,6 +222,20 @@ mod tests {
         assert!(are_all(&both, &digests));
         assert!(!are_all(&both[..1], &digests) && !are_all(&both[1..], &digests));
         assert!(!are_all(&[], &digests) && are_all(&[], &digests[..1]));
+    }
+
+    #[test]
+    fn a_purged_tombstone_does_not_void_its_batch() {
+        let (stamp, drives) = (Stamp { epoch: Epoch(2), sequence: 4 }, [0, 1, 2].map(DriveId));
+        let on_first = |count, live| {
+            let version = Version { stamp, hash: 0, live, summary: "".into() };
+            let held = |drive: DriveId| (drive, (drive.0 < count).then(|| version.clone()));
+            Difference { key: "k".into(), versions: drives.map(held).into() }
+        };
+        let (record, tombstone) = (on_first(2, true), on_first(1, false));
+        let batch = [(&record, None), (&tombstone, Some(tombstone.unreadable(stamp)))];
+        assert!(!is_void(&batch, stamp, &drives[..2]));
+        assert!(is_void(&batch, stamp, &drives));
     }
 
     #[test]

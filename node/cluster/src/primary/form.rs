@@ -44,7 +44,7 @@ pub(super) async fn form(
         |drives: &[DriveId]| Vec::from_iter(drives.iter().copied().filter(|it| map.is_up(*it)));
     let mut present = working(&group.in_sync);
     let mut standings = inspect(member, span, &present).await?;
-    let reference = decide::reference(&present, &standings);
+    let (reference, stayed) = (decide::reference(&present, &standings), present.len());
     if standings.iter().all(|standing| !standing.intact) {
         let lapsed =
             Vec::from_iter(working(&group.lapsed).into_iter().filter(|it| Some(*it) != recruit));
@@ -95,7 +95,7 @@ pub(super) async fn form(
     };
     let joined = try_join_all(in_sync.iter().map(|drive| term.join(member, *drive))).await?;
     if map.shared && !router.settings().has(Bug::NoLeaseWait) {
-        outlast_predecessor(member, &joined).await?;
+        outlast_predecessor(member, &joined[..stayed]).await?;
     }
     if !term.writable {
         await_witness(member, me).await?;

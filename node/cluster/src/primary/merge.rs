@@ -5,6 +5,7 @@
 //! a drive could not read when it was last compared, and has found again since.
 
 use std::cell::RefCell;
+use std::cmp::max_by_key;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
@@ -12,11 +13,11 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use scree_protocol::{DriveId, Epoch, Fault, Stamp};
-use scree_store::{Item, Label, Urgency};
+use scree_store::{Item, LOST_NOTE, Label, Urgency};
 
 use super::compare::{COPIES_AT_ONCE, Comparison, Difference};
 use super::{Term, decide};
-use crate::call::{Answer, Call, Version};
+use crate::call::{Answer, Call, Version, fit_a_message};
 use crate::member::requests::Requests;
 use crate::member::{Member, tables};
 
@@ -63,7 +64,7 @@ impl Merge<'_> {
             };
             keys.extend(recent);
         }
-        let keys = Vec::from_iter(keys);
+        let keys = if fit_a_message(&keys) { Vec::from_iter(keys) } else { Vec::new() };
         let mut all: Vec<_> =
             keys.iter().map(|key| Difference { key: key.clone(), versions: Vec::new() }).collect();
         for drive in self.term.members() {
@@ -118,23 +119,22 @@ impl Merge<'_> {
         let (mut items, mut note) = (Vec::new(), Bytes::new());
         for key in keys {
             let (item, its_note) = self.fetch(key, stamp).await?.unzip();
-            note = its_note.filter(|note| !note.is_empty()).unwrap_or(note);
-            items.push(item);
+            // A request says more than a lost note, and that more than none.
+            note = max_by_key(note, its_note.unwrap_or(LOST_NOTE), Bytes::len);
+            items.push((key, item));
         }
+        if decide::is_void(&items, stamp, &self.intact) {
+            return self.undo(hash, stamp, items).await;
+        }
+        let items = items.into_iter().map(|(key, it)| it.unwrap_or_else(|| key.unreadable(stamp)));
         let lacks = |drive: &DriveId| keys.iter().any(|key| !key.holders(stamp).contains(drive));
-        if items.contains(&None) && self.intact.iter().any(lacks) {
-            return self.undo(hash, stamp, keys.iter().zip(items).collect()).await;
-        }
-        let items =
-            keys.iter().zip(items).map(|(key, item)| item.unwrap_or_else(|| key.unreadable(stamp)));
         let lacking: Vec<_> = self.term.members().into_iter().filter(lacks).collect();
         // The request travels with its batch, so that whoever has one has the other.
         self.requests.borrow_mut().record_note(&note, stamp);
         self.write(&lacking, hash, stamp, note, items.collect()).await
     }
 
-    /// A batch that an intact member lacks was never acknowledged. If it cannot be read either,
-    /// it must not hide the versions before it: those are written again, above it.
+    /// Writes the versions before a [void](decide::is_void) batch again, above it.
     async fn undo(
         &self,
         hash: u64,
@@ -150,7 +150,12 @@ impl Merge<'_> {
                 .call(*drive, Call::Activate { span, epoch, in_sync, requests, settled: None })
                 .await?;
         }
-        // The unreadable keys go last, so that after a crash the next merge decides the same.
+        // After a crash the next merge must decide the same. So the unreadable keys go last, and
+        // stay unreadable even if the drive's error passes.
+        for (key, _) in keys.iter().filter(|(_, item)| item.is_none()) {
+            let items = vec![key.unreadable(stamp)];
+            self.write(&key.holders(stamp), hash, stamp, Bytes::new(), items).await?;
+        }
         keys.sort_by_key(|(_, item)| item.is_none());
         for (key, _) in keys {
             self.restore(key, hash, key.newest_below(Some(stamp))).await?;
