@@ -66,7 +66,9 @@ pub(crate) struct Draft {
 }
 
 impl Entry {
-    /// Whether it fits in the smallest segment that a drive is formatted with.
+    /// What fits in the smallest segment that a drive is formatted with.
+    pub const BYTES_MAX: usize = 4 << 20;
+
     pub fn fits_any_drive(&self) -> bool {
         let (mut previous, mut bytes): (&[u8], _) = (&[], FIXED_BYTES + self.note.len());
         for item in &self.items {
@@ -78,7 +80,7 @@ impl Entry {
                 + item.value.as_ref().map_or(0, Bytes::len);
             previous = &item.key;
         }
-        bytes <= 4 << 20
+        bytes <= Self::BYTES_MAX
     }
 }
 

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 use scree_io::now;
 use scree_protocol::{ChunkId, Fault, FragmentId, MapView, PoolId};
-use scree_store::{Entry, Label, Urgency};
+use scree_store::{Entry, Label, Slot, Urgency};
 use tokio::sync::Notify;
 
 use super::{Member, tables, write_fault};
@@ -89,7 +89,9 @@ impl Member {
         let mut peers = group.ok_or(Fault::NotServing)?.in_sync.clone();
         peers.retain(|drive| map.drive(*drive).uuid != self.uuid);
         let fetched = self.fetch_from(&peers, PoolId::DEFAULT, &key, slot.stamp).await;
-        if self.store.get(tables::RECORDS, &key).is_none_or(|now| now.stamp != slot.stamp) {
+        // A merge may have put a stand-in there meanwhile, which must stay.
+        let state = |slot: &Slot| (slot.stamp, slot.value_len());
+        if self.store.get(tables::RECORDS, &key).is_none_or(|now| state(&now) != state(&slot)) {
             return Ok(());
         }
         let (item, note) = fetched?;

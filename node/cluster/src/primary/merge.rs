@@ -13,7 +13,7 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use scree_protocol::{DriveId, Epoch, Fault, Stamp};
-use scree_store::{Item, LOST_NOTE, Label, Urgency};
+use scree_store::{Entry, Item, LOST_NOTE, Label, Urgency};
 
 use super::compare::{COPIES_AT_ONCE, Comparison, Difference};
 use super::{Term, decide};
@@ -104,15 +104,15 @@ impl Merge<'_> {
         hash: u64,
         version: Option<&Version>,
     ) -> Result<(), Fault> {
-        let item = match version {
-            Some(version) => self
-                .fetch(key, version.stamp)
-                .await?
-                .map_or_else(|| key.unreadable(version.stamp), |(item, _)| item),
-            None => Item { key: key.key.clone(), summary: Bytes::new(), value: None },
+        let items = vec![self.item(key, version).await?];
+        self.write(&self.term.members(), &self.entry(hash, self.term.next_stamp(), items)).await
+    }
+
+    async fn item(&self, key: &Difference, version: Option<&Version>) -> Result<Item, Fault> {
+        let Some(&Version { stamp, .. }) = version else {
+            return Ok(Item { key: key.key.clone(), summary: Bytes::new(), value: None });
         };
-        self.write(&self.term.members(), hash, self.term.next_stamp(), Bytes::new(), vec![item])
-            .await
+        Ok(self.fetch(key, stamp).await?.map_or_else(|| key.unreadable(stamp), |(item, _)| item))
     }
 
     async fn spread(&self, hash: u64, stamp: Stamp, keys: &[Difference]) -> Result<(), Fault> {
@@ -131,7 +131,7 @@ impl Merge<'_> {
         let lacking: Vec<_> = self.term.members().into_iter().filter(lacks).collect();
         // The request travels with its batch, so that whoever has one has the other.
         self.requests.borrow_mut().record_note(&note, stamp);
-        self.write(&lacking, hash, stamp, note, items.collect()).await
+        self.write(&lacking, &Entry { note, ..self.entry(hash, stamp, items.collect()) }).await
     }
 
     /// Writes the versions before a [void](decide::is_void) batch again, above it.
@@ -150,18 +150,39 @@ impl Merge<'_> {
                 .call(*drive, Call::Activate { span, epoch, in_sync, requests, settled: None })
                 .await?;
         }
+        self.requests.borrow_mut().withdraw(stamp);
+        match self.undo_at_once(hash, stamp, &keys).await {
+            Err(Fault::TooLarge) => {}
+            outcome => return outcome,
+        }
         // After a crash the next merge must decide the same. So the unreadable keys go last, and
         // stay unreadable even if the drive's error passes.
         for (key, _) in keys.iter().filter(|(_, item)| item.is_none()) {
-            let items = vec![key.unreadable(stamp)];
-            self.write(&key.holders(stamp), hash, stamp, Bytes::new(), items).await?;
+            let stand_in = self.entry(hash, stamp, vec![key.unreadable(stamp)]);
+            self.write(&key.holders(stamp), &stand_in).await?;
         }
         keys.sort_by_key(|(_, item)| item.is_none());
         for (key, _) in keys {
             self.restore(key, hash, key.newest_below(Some(stamp))).await?;
         }
-        self.requests.borrow_mut().withdraw(stamp);
         Ok(())
+    }
+
+    async fn undo_at_once(
+        &self,
+        hash: u64,
+        stamp: Stamp,
+        keys: &[(&Difference, Option<Item>)],
+    ) -> Result<(), Fault> {
+        let (mut items, mut bytes) = (Vec::new(), 0);
+        for (key, _) in keys {
+            let item = items.push_mut(self.item(key, key.newest_below(Some(stamp))).await?);
+            bytes += item.value.as_ref().map_or(0, Bytes::len);
+            (bytes <= Entry::BYTES_MAX).then_some(()).ok_or(Fault::TooLarge)?;
+        }
+        let entry = self.entry(hash, self.term.next_stamp(), items);
+        entry.fits_any_drive().then_some(()).ok_or(Fault::TooLarge)?;
+        self.write(&self.term.members(), &entry).await
     }
 
     /// `None` if it is damaged wherever it is.
@@ -176,18 +197,14 @@ impl Merge<'_> {
         }
     }
 
-    async fn write(
-        &self,
-        drives: &[DriveId],
-        hash: u64,
-        stamp: Stamp,
-        note: Bytes,
-        items: Vec<Item>,
-    ) -> Result<(), Fault> {
+    fn entry(&self, hash: u64, stamp: Stamp, items: Vec<Item>) -> Entry {
         let label = Label { table: tables::records(self.term.span.group.pool), hash, stamp };
-        let entry = scree_store::Entry { label, note, items };
+        Entry { label, note: Bytes::new(), items }
+    }
+
+    async fn write(&self, drives: &[DriveId], entry: &Entry) -> Result<(), Fault> {
         let sends =
-            drives.iter().map(|drive| self.term.send(self.member, *drive, &entry, Urgency::Vital));
+            drives.iter().map(|drive| self.term.send(self.member, *drive, entry, Urgency::Vital));
         try_join_all(sends).await.map(drop)
     }
 }

@@ -66,6 +66,16 @@ async fn warm_fleet() -> Fleet {
 /// Returns at some time around the merge.
 async fn begin_a_slow_merge(reads_fail: bool) -> Fleet {
     let mut fleet = warm_fleet().await;
+    // No entry holds two of these, so the batches that replace them are undone key by key.
+    let fill = async |client: Client| {
+        let record = Record { value: vec![9; 150_000].into(), ..Record::default() };
+        for (at, name) in (0..4).flat_map(|at| names(2).map(|name| (at, name))) {
+            let changes = vec![Change::Put(name, record.clone())];
+            let locator = format!("locator{at}").into();
+            client.commit(Batch { locator, conditions: vec![], changes }).await.unwrap();
+        }
+    };
+    fleet.node(0).with_client(fill).await;
     // Node 0's batches reach node 1 alone.
     set_link(host(0), host(2), CUT);
     fleet.node(0).process.spawn(write_all(fleet.node(0).client(), 2));
