@@ -189,10 +189,12 @@ def redo(bench: Bench) -> Iterator[Figures]:
             with (path / name).open("ab", buffering=0) as file:
                 seconds = timed(lambda: [file.write(b"x" * size) for _ in range(count)])  # noqa: B023
             yield {f"{count:,} redo records of {size:,} bytes, flushed a second": count / seconds}
-    for _ in range(bench.rounds):
-        times = defaultdict(list)
+    for number in range(bench.rounds):
+        times, turns = defaultdict(list), [*logs.items()] * OPENS
+        # An open meets the end of the close before it, so no file may always follow the same one.
+        random.Random(number).shuffle(turns)
         with bench.mount("redo") as path:
-            for name, (count, size) in [*logs.items()] * OPENS:
+            for name, (count, size) in turns:
                 began = time.perf_counter()
                 with (path / name).open("rb", buffering=0) as file:
                     opened = time.perf_counter()

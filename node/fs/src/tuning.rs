@@ -17,6 +17,8 @@ pub struct Tuning {
     pub run_bytes: u64,
     pub leaf_extents_max: usize,
     pub leaf_runs_max: usize,
+    /// In a leaf of a shared file: runs with less than a quarter of `run_bytes`.
+    pub small_runs_max: usize,
     /// A file with more changed ranges has them moved to leaves.
     pub changes_max: usize,
     /// How long a writer waits for another's transaction before it ends it.
@@ -46,6 +48,7 @@ impl Default for Tuning {
             run_bytes: 16 << 20,
             leaf_extents_max: 4096,
             leaf_runs_max: 64,
+            small_runs_max: 8,
             changes_max: 1 << 17,
             patience: Duration::from_secs(1),
             heartbeat: Duration::from_secs(2),

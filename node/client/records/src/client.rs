@@ -23,7 +23,7 @@ use crate::fresh::Fresh;
 use crate::witnesses::Witnesses;
 use crate::{
     Batch, ChunkReader, ChunkRun, ChunkWriter, Error, Hold, ListQuery, Name, Page, Permit, Receipt,
-    Record, Scope, Space, Stamp,
+    Record, Scope, Since, Space, Stamp,
 };
 
 /// How long a request waits out a failover.
@@ -151,19 +151,39 @@ impl Client {
     ) -> Result<Option<(Stamp, Record, Hold)>, Error> {
         let id = self.next_lease();
         Ok(self.get_with(locator, name, Some(id)).await?.map(|(stamp, record)| {
-            let lease = || Lease {
-                id,
-                owner: key::hash(locator),
-                runs: record.chunks.clone(),
-                writing: false,
-            };
-            let hold = if record.chunks.is_empty() {
-                Hold::default()
-            } else {
-                Hold::of(self.clone(), lease())
-            };
+            let hold = self.take_over(id, locator, record.chunks.clone());
             (stamp, record, hold)
         }))
+    }
+
+    /// The same, but it takes no read of a drive if the record still has that stamp.
+    pub async fn hold_unless(
+        &self,
+        locator: &Bytes,
+        name: &Name,
+        seen: Stamp,
+    ) -> Result<(Since, Hold), Error> {
+        let id = self.next_lease();
+        let request = || {
+            let (locator, name) = (locator.clone(), name.clone());
+            Request::GetUnless { locator, name, seen, pledge: None, hold: Some(id) }
+        };
+        let (runs, since) = match self.ask_owner(key::hash(locator), request).await? {
+            Response::Held(runs) => (runs, Since::Unchanged(None)),
+            Response::Record(found) => {
+                let runs = found.as_ref().map(|(_, record)| record.chunks.clone());
+                (runs.unwrap_or_default(), Since::Changed(found))
+            }
+            _ => return Err(Error::Unavailable),
+        };
+        Ok((since, self.take_over(id, locator, runs)))
+    }
+
+    fn take_over(&self, id: LeaseId, locator: &[u8], runs: Vec<ChunkRun>) -> Hold {
+        if runs.is_empty() {
+            return Hold::default();
+        }
+        Hold::of(self.clone(), Lease { id, owner: key::hash(locator), runs, writing: false })
     }
 
     async fn get_with(

@@ -33,8 +33,13 @@ impl Client {
         let it = Pledge { to: self.pledgee(), asked: (now(), wall_clock()) };
         // From afar it would be over when it arrives.
         let pledge = (wants_pledge && self.0.last_trip.get() < Pledgee::TERM / 2).then_some(it.to);
-        let request =
-            || Request::GetUnless { locator: locator.clone(), name: name.clone(), seen, pledge };
+        let request = || Request::GetUnless {
+            locator: locator.clone(),
+            name: name.clone(),
+            seen,
+            pledge,
+            hold: None,
+        };
         let response = self.ask_owner(key::hash(locator), request).await?;
         self.0.last_trip.set(now() - it.asked.0);
         match response {

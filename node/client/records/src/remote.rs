@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{LocalBoxFuture, select_ok};
-use scree_io::{Task, now, sleep, timeout};
+use scree_io::{Task, now, sleep, spawn, timeout};
 use scree_net::entrance::REQUEST_BYTES_MAX;
 use scree_net::{CallError, Caller, Holder, Peer, Refusal, Trouble};
 use scree_protocol::native::{Ask, Native, Told};
@@ -39,6 +39,24 @@ enum Lane {
     Records,
     Fragments,
     Watches(usize),
+}
+
+/// A node keeps a watch in hand though its caller has gone, so it goes on counting for its lane.
+struct Calling {
+    peer: Rc<Peer>,
+    is_watching: bool,
+}
+
+impl Drop for Calling {
+    fn drop(&mut self) {
+        if self.is_watching {
+            let peer = self.peer.clone();
+            spawn(async move {
+                sleep(Request::WATCH_MAX).await;
+                drop(peer);
+            });
+        }
+    }
 }
 
 pub struct Remote {
@@ -216,8 +234,12 @@ impl Shared {
         if message.head.len() + message.payload.len() > REQUEST_BYTES_MAX {
             return Err(Fault::TooLarge);
         }
+        let is_watching = matches!(lane, Lane::Watches(_));
+        let mut calling = Calling { peer: self.peer(address, lane), is_watching };
         // The client's own patience is the limit.
-        match self.peer(address, lane).call(message, Duration::MAX).await.map(Told::decode) {
+        let answer = calling.peer.call(message, Duration::MAX).await;
+        calling.is_watching = false;
+        match answer.map(Told::decode) {
             Ok(Some(Told::Drive { map_version, outcome, grants })) => {
                 self.grants.keep(grants);
                 if matches!(outcome, Ok(_) | Err(Fault::Forgotten)) {

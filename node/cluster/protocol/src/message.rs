@@ -197,7 +197,13 @@ pub enum Request {
         name: Name,
         seen: Stamp,
         pledge: Option<Pledgee>,
+        hold: Option<LeaseId>,
     },
+}
+
+impl Request {
+    /// Then a watcher asks again, so that none is kept for a client that has gone.
+    pub const WATCH_MAX: Duration = Duration::from_secs(3);
 }
 
 /// A pool's, in bytes of users' data.
@@ -229,6 +235,8 @@ pub enum Response {
     Space(Space),
     /// The record has not changed, and will not for a moment.
     Pledged,
+    /// The record has not changed, and the lease covers its runs, which are these.
+    Held(Vec<ChunkRun>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

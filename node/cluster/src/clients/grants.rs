@@ -43,6 +43,7 @@ impl Grantor<'_> {
             (Due::Answered { owner }, Response::Record(Some((_, record)))) => {
                 self.make(owner, &record.chunks, false)
             }
+            (Due::Answered { owner }, Response::Held(runs)) => self.make(owner, runs, false),
             (Due::Answered { owner }, Response::Opened(run)) => self.make(owner, &[*run], true),
             (Due::Renewed(lease), _) => self.make(lease.owner, &lease.runs, lease.writing),
             _ => Vec::new(),

@@ -85,10 +85,13 @@ pub(super) fn screen(
             return Ok(Due::Answered { owner: key::hash(locator) });
         }
         Request::Watch { locator, name, .. } => token.may_read(locator, name)?,
-        Request::GetUnless { locator, name, pledge, .. } => {
+        Request::GetUnless { locator, name, pledge, hold, .. } => {
             token.may_read(locator, name)?;
             // As for its batches.
             pledge.iter_mut().for_each(|to| to.client ^= token.0.id);
+            if hold.is_some() {
+                return Ok(Due::Answered { owner: key::hash(locator) });
+            }
         }
         Request::List { query, groups, .. } => {
             let (Scope::Prefix { prefix: locator, delimiter: more }

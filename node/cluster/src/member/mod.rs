@@ -117,8 +117,8 @@ impl Member {
                 Request::GetCopy { locator, name, which } => {
                     Box::pin(self.get_copy(&locator, &name, which)).await
                 }
-                Request::GetUnless { locator, name, seen, pledge } => {
-                    Box::pin(self.get_unless(&locator, &name, seen, pledge)).await
+                Request::GetUnless { locator, name, seen, pledge, hold } => {
+                    Box::pin(self.get_unless(&locator, &name, seen, pledge, hold)).await
                 }
                 Request::Watch { locator, name, seen } => {
                     Box::pin(self.watch(&locator, &name, seen)).await

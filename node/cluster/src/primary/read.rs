@@ -7,8 +7,8 @@ use std::ops::ControlFlow;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use scree_protocol::{
-    DriveId, Fault, GroupId, Lease, LeaseId, ListQuery, Listed, Name, Namespace, Page, Pledgee,
-    PoolId, Record, Response, Scope, Stamp, key,
+    ChunkRun, DriveId, Fault, GroupId, Lease, LeaseId, ListQuery, Listed, Name, Namespace, Page,
+    Pledgee, PoolId, Record, Response, Scope, Stamp, key,
 };
 use scree_store::{Item, Slot};
 
@@ -36,21 +36,22 @@ impl Member {
             return Ok(Response::Record(Some((slot.stamp, record))));
         }
         if let Some(id) = hold {
-            // From the claims, since the record may be dropped while it is being read.
-            let listed = claims::listed(&self.store, owner, [&key[..]].into_iter());
-            let runs = Vec::from_iter(listed.into_iter().map(|(_, run)| run));
-            if !runs.is_empty() {
-                self.leadership.leases.borrow_mut().grant(Lease {
-                    id,
-                    owner,
-                    runs,
-                    writing: false,
-                });
-            }
+            self.hold(id, owner, &key);
         }
         let body = self.read_anywhere(&term, &key, &slot).await?;
         let record = body.map(|body| Record::decode(slot.summary, body).ok_or(Fault::Corrupt));
         Ok(Response::Record(record.transpose()?.map(|record| (slot.stamp, record))))
+    }
+
+    /// Leases a record's runs. It goes by the claims, since the record may be dropped while it is read.
+    fn hold(&self, id: LeaseId, owner: u64, key: &[u8]) -> Vec<ChunkRun> {
+        let listed = claims::listed(&self.store, owner, [key].into_iter());
+        let runs = Vec::from_iter(listed.into_iter().map(|(_, run)| run));
+        if !runs.is_empty() {
+            let lease = Lease { id, owner, runs: runs.clone(), writing: false };
+            self.leadership.leases.borrow_mut().grant(lease);
+        }
+        runs
     }
 
     pub async fn get_unless(
@@ -59,12 +60,16 @@ impl Member {
         name: &Name,
         seen: Stamp,
         pledge: Option<Pledgee>,
+        hold: Option<LeaseId>,
     ) -> Result<Response, Fault> {
         let (pool, hash, key) = (PoolId::DEFAULT, key::hash(locator), key::encode(locator, name));
         self.term_for(pool, hash)?;
         let slot = self.store.get(tables::records(pool), &key);
         if slot.is_none_or(|slot| !slot.is_live() || slot.stamp != seen) {
-            return self.get(pool, locator, name, None).await;
+            return self.get(pool, locator, name, hold).await;
+        }
+        if let Some(id) = hold {
+            return Ok(Response::Held(self.hold(id, hash, &key)));
         }
         let is_pledged = pledge.is_some_and(|to| {
             Namespace::of(locator).is_some()

@@ -3,19 +3,15 @@
 use std::cell::RefCell;
 use std::pin::pin;
 use std::rc::Rc;
-use std::time::Duration;
 
 use futures_util::future::select;
 use rustc_hash::FxHashMap;
 use scree_io::{now, timeout};
-use scree_protocol::{Fault, Name, PoolId, Response, Stamp, key};
+use scree_protocol::{Fault, Name, PoolId, Request, Response, Stamp, key};
 use scree_store::Slot;
 use tokio::sync::Notify;
 
 use crate::member::{Member, tables};
-
-/// Then the watcher asks again, so that none is kept for a client that has gone.
-const HOLD_MAX: Duration = Duration::from_secs(3);
 
 /// By the hash of a locator.
 #[derive(Default)]
@@ -51,7 +47,7 @@ impl Member {
         let (all, hash, key) =
             (&self.leadership.watchers, key::hash(locator), key::encode(locator, name));
         let changed = all.0.borrow_mut().entry(hash).or_default().clone();
-        let (watcher, until) = (Watcher { all, hash, changed }, now() + HOLD_MAX);
+        let (watcher, until) = (Watcher { all, hash, changed }, now() + Request::WATCH_MAX);
         loop {
             let term = self.term_for(PoolId::DEFAULT, hash)?;
             let stamp =

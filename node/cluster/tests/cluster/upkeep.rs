@@ -8,7 +8,7 @@ use bytes::Bytes;
 use scree_cluster::{DriveState, Health, Native, PieceState, Role, Status, WorkKind};
 use scree_io::sim::{self, Faults, SimDrive, below};
 use scree_io::{DriveSource, now, sleep};
-use scree_records::{Batch, Change, Error, Name, Record};
+use scree_records::{Batch, Change, Error, Name, Record, Since};
 
 const OBJECTS: u64 = 40;
 const LEN: usize = 140_000;
@@ -50,11 +50,16 @@ fn batch(locator: &'static str, change: Change) -> Batch {
 
 #[test]
 fn a_reader_keeps_its_chunks_and_their_space_returns_after_it() {
-    sim::run(0, async {
+    let scenario = async |asks_by_stamp| {
         let running = Machine::new(6, 6 << 20, 2).await.start().await;
         let (client, name) = (running.client(), Name::new(1, ""));
         put_object(&client, "l", &content(1, LEN)).await.unwrap();
-        let (_, record, hold) = client.get_held(&"l".into(), &name).await.unwrap().unwrap();
+        let (stamp, record, mut hold) = client.get_held(&"l".into(), &name).await.unwrap().unwrap();
+        if asks_by_stamp {
+            let since;
+            (since, hold) = client.hold_unless(&"l".into(), &name, stamp).await.unwrap();
+            assert!(matches!(since, Since::Unchanged(None)));
+        }
         client.commit(batch("l", Change::Delete(name))).await.unwrap();
         // Ten times what the drives hold.
         for n in 0..1_000 {
@@ -66,7 +71,9 @@ fn a_reader_keeps_its_chunks_and_their_space_returns_after_it() {
                 == content(1, LEN)
         );
         assert!(used(&at_rest(&running).await) + LEN as u64 <= before && before < 4 * LEN as u64);
-    });
+    };
+    sim::run(0, scenario(false));
+    sim::run(0, scenario(true));
 }
 
 #[test]

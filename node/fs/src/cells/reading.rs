@@ -109,20 +109,22 @@ impl Cells {
             self.cached(key).filter(|_| self.snapshot.is_none() && name.family == kind::CELL);
         let unheld = |(stamp, record)| (stamp, record, Hold::default());
         let found = match known {
-            _ if wish == Wish::Held => client.get_held(locator, name).await?,
             Some(Seen { stamp: Some(stamp), stored, .. }) => {
-                match client.get_unless(locator, name, stamp, wish == Wish::Pledged).await? {
-                    Since::Changed(found) => found.map(unheld),
+                let (since, hold) = if wish == Wish::Held {
+                    client.hold_unless(locator, name, stamp).await?
+                } else {
+                    let since = client.get_unless(locator, name, stamp, wish == Wish::Pledged);
+                    (since.await?, Hold::default())
+                };
+                match since {
+                    Since::Changed(found) => found.map(|(stamp, record)| (stamp, record, hold)),
                     Since::Unchanged(pledge) => {
-                        return Ok(Found {
-                            stamp: Some(stamp),
-                            stored,
-                            pledge,
-                            ..Found::default()
-                        });
+                        let age = Duration::ZERO;
+                        return Ok(Found { stamp: Some(stamp), stored, hold, pledge, age });
                     }
                 }
             }
+            _ if wish == Wish::Held => client.get_held(locator, name).await?,
             _ => client.get(locator, name).await?.map(unheld),
         };
         let Some((stamp, record, hold)) = found else { return Ok(Found::default()) };

@@ -6,7 +6,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use scree_io::random;
-use scree_records::Error::{Busy, Full};
+use scree_records::Error::{Busy, Corrupt, Full, Unavailable};
 use scree_records::Hold;
 
 use super::File;
@@ -149,10 +149,10 @@ impl File {
             }
             let victims = self.victims(&pieces, copies_first);
             self.rewrite(&mut pieces, victims, fresh).await?;
-            // Zeros may be why there is no room: they must not fail for want of it.
-            let wasteful = wasteful(&pieces);
-            match self.rewrite(&mut pieces, wasteful, fresh).await {
-                Err(Error::Records(Full) | Error::CacheFull) => {}
+            // This only tidies, and must not fail a write: zeros may be what makes room.
+            let untidy = [wasteful(&pieces), self.crumbs(&pieces)].concat();
+            match self.rewrite(&mut pieces, untidy, fresh).await {
+                Err(Error::Records(Full | Corrupt | Unavailable) | Error::CacheFull) => {}
                 outcome => outcome?,
             }
             let (leaf, id) = (Leaf::of(whole.start, &pieces), random());
@@ -198,6 +198,22 @@ impl File {
             |(at, it): &(usize, Use)| *at >= kept || copies_first && it.lister == Lister::First;
         victims.extend(runs.into_iter().enumerate().filter(goes).flat_map(|(_, it)| it.ranges));
         victims
+    }
+
+    /// Each fold of a shared file adds a small run, and each open and flush pays for every run.
+    /// So the smallest are merged, with those that they outweigh: a byte is copied a few times only.
+    fn crumbs(&self, pieces: &Pieces) -> Vec<Range<u64>> {
+        let tuning = &self.mount.cells.tuning;
+        let is_small = |it: &Use| self.is_shared && it.live < tuning.run_bytes / 4;
+        let mut runs = Vec::from_iter(by_run(pieces).into_values().filter(is_small));
+        runs.sort_by_key(|it| it.live);
+        let (surplus, mut bytes) = (runs.len().saturating_sub(tuning.small_runs_max), 0);
+        let goes = |(at, it): &(usize, Use)| {
+            let goes = *at <= surplus || it.live <= bytes && bytes < tuning.run_bytes / 4;
+            bytes += it.live;
+            goes && surplus > 0
+        };
+        runs.into_iter().enumerate().take_while(goes).flat_map(|(_, it)| it.ranges).collect()
     }
 
     pub(super) async fn rewrite(

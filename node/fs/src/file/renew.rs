@@ -14,6 +14,8 @@ use crate::local::Local;
 use crate::{Error, Lock, Result};
 
 const RETRY: Duration = Duration::from_millis(500);
+/// Most opens are over by then, and so cost neither a watch nor a second read of the inode.
+const FOLLOW_AFTER: Duration = Duration::from_millis(10);
 
 impl File {
     /// It changes whenever the file has come to show others' writes.
@@ -82,6 +84,7 @@ impl File {
     }
 
     pub(super) async fn follow(file: Weak<Self>) {
+        sleep(FOLLOW_AFTER).await;
         let mut seen = None;
         while let Some((shelf, name)) =
             file.upgrade().map(|it| (it.shelf().clone(), Key::inode(it.id).name()))

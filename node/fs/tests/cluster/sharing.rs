@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use scree_fs::{Error, FileId, Kind, Lock, Mount, New, Opener, Options};
+use scree_fs::{Error, FileId, Kind, Lock, Mount, New, Opener, Options, Tuning};
 use scree_io::sim::{self, below, one_in};
-use scree_io::sleep;
+use scree_io::{now, sleep};
+use scree_records::{Client, Listing, Name};
 
 use crate::site::{KEEP_NOTHING, Machine, Site, bytes_of, pause, tuning};
 
@@ -14,7 +15,11 @@ const WHOLE: Lock =
     Lock { owner: 1, handle: 1, pid: 1, is_flock: false, is_exclusive: true, range: 0..=u64::MAX };
 
 async fn three_mounts(is_shared: bool) -> (Site, Vec<Machine>, FileId) {
-    let site = Site::start(1, 3, tuning(), KEEP_NOTHING, |_| {}).await;
+    three_mounts_with(tuning(), is_shared).await
+}
+
+async fn three_mounts_with(tuning: Tuning, is_shared: bool) -> (Site, Vec<Machine>, FileId) {
+    let site = Site::start(1, 3, tuning, KEEP_NOTHING, |_| {}).await;
     let machines =
         join_all((0..3).map(|number| {
             site.machine(number, Options { flush_bytes: 3000, ..Options::default() })
@@ -108,6 +113,74 @@ fn writes_to_different_parts_of_a_shared_file_all_stay() {
             );
             remove(&site, machines).await;
         });
+    });
+}
+
+#[test]
+fn a_shared_file_keeps_few_runs_however_often_it_is_folded() {
+    sim::for_seeds(3, |seed| {
+        sim::run(seed, async {
+            let tuning = Tuning {
+                span_bytes: 1 << 20,
+                run_bytes: 1 << 20,
+                leaf_extents_max: 4096,
+                leaf_runs_max: 64,
+                small_runs_max: 4,
+                ..tuning()
+            };
+            let (site, machines, id) = three_mounts_with(tuning, true).await;
+            let lines = || (0..60).map(|number| vec![number; 400]);
+            let append = machines[0].run(async move |mount| {
+                let (file, _) = mount.open(id).await.unwrap();
+                for line in lines() {
+                    file.write(Opener(1), None, line.into()).await.unwrap();
+                    file.commit().await.unwrap();
+                }
+            });
+            append.await.unwrap();
+            let read = machines[1].run(async move |it| bytes_of(&it.open(id).await?.0).await);
+            assert_eq!(read.await, Some(Ok(lines().flatten().collect())));
+            let count_runs = async |client: Client| {
+                let mut runs = 0;
+                for it in Listing::of_locators(&client, 153, "").all().await.unwrap() {
+                    let cell = client.get(&it.locator, &Name::new(153, it.suffix)).await.unwrap();
+                    runs += cell.unwrap().1.chunks.len();
+                }
+                runs
+            };
+            let runs = site.fleet.node(0).with_client(count_runs).await;
+            assert!((1..=4).contains(&runs), "{runs} runs");
+            remove(&site, machines).await;
+        });
+    });
+}
+
+#[test]
+fn files_that_were_closed_do_not_hold_up_the_news_for_one_that_is_open() {
+    sim::run(0, async {
+        let (_site, machines, id) = three_mounts(true).await;
+        let writer = machines[1].mount.clone();
+        let delay = machines[0].run(async move |mount| {
+            // Each leaves a watch at the node, which reads no more from a connection with 1,024.
+            for _ in 0..4 {
+                let files = join_all((0..400).map(|_| mount.open(id))).await;
+                sleep(Duration::from_millis(100)).await;
+                drop(files);
+            }
+            let other = mount.create(FileId::ROOT, b"g", &New::of(Kind::File)).await.unwrap().id;
+            mount.set_shared(other, true).await.unwrap();
+            let (file, _) = mount.open(other).await.unwrap();
+            let (written, _) = writer.open(other).await.unwrap();
+            written.write(Opener(1), None, "news".into()).await.unwrap();
+            written.commit().await.unwrap();
+            let began = now();
+            while file.size() == 0 {
+                sleep(Duration::from_millis(10)).await;
+            }
+            now() - began
+        });
+        let delay = delay.await.unwrap();
+        assert!(delay < Duration::from_millis(200), "{delay:?}");
     });
 }
 

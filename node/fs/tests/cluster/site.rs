@@ -48,6 +48,7 @@ pub fn tuning() -> Tuning {
         run_bytes: [2000, 6000][below(2) as usize],
         leaf_extents_max: 16,
         leaf_runs_max: 4,
+        small_runs_max: 2,
         changes_max: [5, 100][below(2) as usize],
         patience: Duration::from_millis([2, 50][below(2) as usize]),
         heartbeat: Duration::from_millis(700),

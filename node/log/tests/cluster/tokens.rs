@@ -152,6 +152,7 @@ fn reads(locator: &Bytes, name: Name) -> Vec<Request> {
             name: name.clone(),
             seen: Default::default(),
             pledge: None,
+            hold: Some(LEASE),
         },
     ]
 }
