@@ -6,7 +6,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use scree_io::random;
-use scree_records::Error::{Busy, Corrupt, Full, Unavailable};
+use scree_records::Error::{Busy, Full, Unavailable};
 use scree_records::Hold;
 
 use super::File;
@@ -152,7 +152,8 @@ impl File {
             // This only tidies, and must not fail a write: zeros may be what makes room.
             let untidy = [wasteful(&pieces), self.crumbs(&pieces)].concat();
             match self.rewrite(&mut pieces, untidy, fresh).await {
-                Err(Error::Records(Full | Corrupt | Unavailable) | Error::CacheFull) => {}
+                Err(Error::Records(Full | Unavailable) | Error::CacheFull) => {}
+                Err(error) if error.is_unheld() => {}
                 outcome => outcome?,
             }
             let (leaf, id) = (Leaf::of(whole.start, &pieces), random());

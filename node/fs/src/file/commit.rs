@@ -193,9 +193,21 @@ impl File {
         if self.overflows(&changes) {
             self.store(&mut changes, &mut kept).await?;
         }
+        let rebase = async || {
+            self.adopt_latest().await.map_err(|error| error.for_gone(Error::Absent))?;
+            (self.state.borrow().is_local == is_local).then_some(()).ok_or(Error::Switched)
+        };
         let (inode, fresh) = loop {
-            let mut fresh = Fresh::new();
-            let body = self.body_of(draft, changes.clone(), copies_first, &mut fresh).await?;
+            let (mut fresh, base) = (Fresh::new(), self.version());
+            let body = match self.body_of(draft, changes.clone(), copies_first, &mut fresh).await {
+                // What it would copy went with its base, which another mount has replaced.
+                Err(Error::Gone) if self.state.borrow().merges => {
+                    rebase().await?;
+                    (self.version() != base).then_some(()).ok_or(Error::Gone)?;
+                    continue;
+                }
+                body => body?,
+            };
             let is_fold = !kept.is_empty() || !fresh.is_empty();
             if !is_local {
                 fresh.extend(Box::pin(self.hold_unpinning(&body, &changes)).await);
@@ -209,8 +221,7 @@ impl File {
                 break (inode, fresh);
             }
             give_way(&mut conflicts).await;
-            self.adopt_latest().await.map_err(|error| error.for_gone(Error::Absent))?;
-            (self.state.borrow().is_local == is_local).then_some(()).ok_or(Error::Switched)?;
+            rebase().await?;
         };
         let version = inode.version()?.clone();
         self.note_pinned(version.body.leaf_ids().collect());

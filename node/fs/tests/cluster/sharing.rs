@@ -1,14 +1,17 @@
 //! Files that several mounts write at once: through their redo logs, or under locks.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
+use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use scree_fs::{Error, FileId, Kind, Lock, Mount, New, Opener, Options, Tuning};
-use scree_io::sim::{self, below, one_in};
+use scree_fs::{Error, File, FileId, Kind, Lock, Mount, New, Opener, Options, Tuning};
+use scree_io::sim::{self, Link, below, one_in, set_link};
 use scree_io::{now, sleep};
 use scree_records::{Client, Listing, Name};
 
+use crate::fleet::{CUT, host};
 use crate::site::{KEEP_NOTHING, Machine, Site, bytes_of, pause, tuning};
 
 const WHOLE: Lock =
@@ -116,30 +119,66 @@ fn writes_to_different_parts_of_a_shared_file_all_stay() {
     });
 }
 
+/// Only the small runs reach their limit.
+fn roomy() -> Tuning {
+    Tuning {
+        span_bytes: 1 << 20,
+        run_bytes: 1 << 20,
+        leaf_extents_max: 4096,
+        leaf_runs_max: 64,
+        small_runs_max: 4,
+        ..tuning()
+    }
+}
+
+/// Each line is a fold.
+async fn append_lines(file: &Rc<File>, numbers: Range<u8>) {
+    for number in numbers {
+        file.write(Opener(1), None, vec![number; 400].into()).await.unwrap();
+        file.commit().await.unwrap();
+    }
+}
+
+fn lines(numbers: Range<u8>) -> Vec<u8> {
+    numbers.flat_map(|number| [number; 400]).collect()
+}
+
+#[test]
+fn an_append_goes_through_though_the_runs_that_it_would_merge_have_gone() {
+    sim::for_seeds(3, |seed| {
+        sim::run(seed, async {
+            let (_site, machines, id) = three_mounts_with(roomy(), true).await;
+            let other = machines[1].run(async move |mount| {
+                let (file, _) = mount.open(id).await.unwrap();
+                append_lines(&file, 0..4).await;
+                sleep(Duration::from_secs(2)).await;
+                append_lines(&file, 4..8).await;
+            });
+            let away = machines[0].host;
+            let late = machines[0].run(async move |mount| {
+                sleep(Duration::from_secs(1)).await;
+                let (file, _) = mount.open(id).await.unwrap();
+                set_link(away, host(0), CUT);
+                append_lines(&file, 8..9).await;
+                bytes_of(&file).await
+            });
+            sleep(Duration::from_secs(20)).await;
+            set_link(away, host(0), Link::default());
+            assert_eq!((other.await, late.await), (Some(()), Some(Ok(lines(0..9)))));
+        });
+    });
+}
+
 #[test]
 fn a_shared_file_keeps_few_runs_however_often_it_is_folded() {
     sim::for_seeds(3, |seed| {
         sim::run(seed, async {
-            let tuning = Tuning {
-                span_bytes: 1 << 20,
-                run_bytes: 1 << 20,
-                leaf_extents_max: 4096,
-                leaf_runs_max: 64,
-                small_runs_max: 4,
-                ..tuning()
-            };
-            let (site, machines, id) = three_mounts_with(tuning, true).await;
-            let lines = || (0..60).map(|number| vec![number; 400]);
-            let append = machines[0].run(async move |mount| {
-                let (file, _) = mount.open(id).await.unwrap();
-                for line in lines() {
-                    file.write(Opener(1), None, line.into()).await.unwrap();
-                    file.commit().await.unwrap();
-                }
-            });
+            let (site, machines, id) = three_mounts_with(roomy(), true).await;
+            let append = machines[0]
+                .run(async move |it| append_lines(&it.open(id).await.unwrap().0, 0..60).await);
             append.await.unwrap();
             let read = machines[1].run(async move |it| bytes_of(&it.open(id).await?.0).await);
-            assert_eq!(read.await, Some(Ok(lines().flatten().collect())));
+            assert_eq!(read.await, Some(Ok(lines(0..60))));
             let count_runs = async |client: Client| {
                 let mut runs = 0;
                 for it in Listing::of_locators(&client, 153, "").all().await.unwrap() {
