@@ -187,11 +187,9 @@ impl Merge<'_> {
 
     /// `None` if it is damaged wherever it is.
     async fn fetch(&self, key: &Difference, stamp: Stamp) -> Result<Option<(Item, Bytes)>, Fault> {
-        match self
-            .member
-            .fetch_from(&key.holders(stamp), self.term.span.group.pool, &key.key, stamp)
-            .await
-        {
+        // Each is asked twice: its error may be a passing one, and a stand-in is not.
+        let (drives, pool) = (key.holders(stamp).repeat(2), self.term.span.group.pool);
+        match self.member.fetch_from(&drives, pool, &key.key, stamp).await {
             Err(Fault::Corrupt) => Ok(None),
             fetched => fetched.map(Some),
         }
