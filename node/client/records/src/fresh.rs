@@ -38,9 +38,11 @@ impl Client {
             && let Some((id, len)) = fresh.first_unsafe_chunk(&map)
         {
             let mut chunk = self.chunk_buffer(id.pool, len).await?;
-            let read = self.read_chunk(id, len, 0..len);
+            // It was freed if the lease ran out. Either way its writer can only begin again.
+            let read = self.read_chunk(id, len, 0..len).await;
+            let read = read.map_err(|it| if it == Error::Corrupt { Error::Expired } else { it });
             let mut rest = &mut chunk[..];
-            read.await?.into_iter().for_each(|piece| rest.put(piece));
+            read?.into_iter().for_each(|piece| rest.put(piece));
             fresh.rewritten.set(true);
             let writing =
                 self.write_chunk(fresh.owner, fresh.run.opened, id, Bytes::from_owner(chunk));

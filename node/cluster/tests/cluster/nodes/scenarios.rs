@@ -7,12 +7,12 @@ use futures_util::future::join;
 use scree_cluster::{Health, Status};
 use scree_io::sim::{self, Link, set_link};
 use scree_io::{now, sleep};
-use scree_records::{Batch, Change, Error, Name, PoolId};
+use scree_records::{Batch, Change, Error, Name, PoolId, Record};
 use tokio::sync::oneshot;
 
 use super::etcd::{Contents, SimEtcd};
 use super::fleet::{CUT, Fleet, host, name};
-use crate::common::{Running, content, get_object, put_object, read_chunks, trace};
+use crate::common::{Running, content, get_object, put_object, read_chunks, trace, write_chunk};
 
 const OBJECTS: u64 = 24;
 
@@ -284,6 +284,32 @@ fn a_reader_that_outlives_its_lease_is_not_told_of_damage() {
 }
 
 #[test]
+fn nor_is_a_writer_that_would_store_its_chunks_again() {
+    for_seeds(async || {
+        let fleet = Fleet::started(3, 2).await;
+        let (client, (done, outcome)) = (fleet.node(0).client(), oneshot::channel());
+        fleet.node(0).process.spawn(async move {
+            let (run, _hold) = write_chunk(&client, &"l".into(), &content(1, 9_000)).await.unwrap();
+            sleep(Duration::from_secs(60)).await;
+            let record = Record { chunks: vec![run], ..Record::default() };
+            let changes = vec![Change::Put(Name::new(1, ""), record)];
+            let batch = Batch { locator: "l".into(), conditions: Vec::new(), changes };
+            done.send(client.commit(batch).await).unwrap();
+        });
+        sleep(Duration::from_secs(1)).await;
+        fleet.set_links(host(0), CUT);
+        sleep(Duration::from_secs(25)).await;
+        fleet.mend_links();
+        sleep(Duration::from_secs(25)).await;
+        // The commit begins while the chunk would have no redundancy.
+        fleet.set_links(host(2), CUT);
+        sleep(Duration::from_secs(11)).await;
+        fleet.mend_links();
+        assert_eq!(outcome.await.unwrap(), Err(Error::Expired));
+    });
+}
+
+#[test]
 fn only_an_operator_restores_the_map_without_two_nodes() {
     for_seeds(async || {
         let mut fleet = Fleet::started(5, 1).await;
@@ -356,12 +382,9 @@ fn so_does_one_whose_host_fails_between_its_chunks_and_its_record() {
             let (run, hold) =
                 client.write_run(locator.clone(), PoolId::DEFAULT, &[&data]).await.unwrap();
             sleep(Duration::from_secs(6)).await;
-            let record = scree_records::Record { chunks: vec![run], ..Default::default() };
-            let changes = vec![scree_records::Change::Put(scree_records::Name::new(1, ""), record)];
-            client
-                .commit(scree_records::Batch { locator, conditions: Vec::new(), changes })
-                .await
-                .unwrap();
+            let record = Record { chunks: vec![run], ..Default::default() };
+            let changes = vec![Change::Put(Name::new(1, ""), record)];
+            client.commit(Batch { locator, conditions: Vec::new(), changes }).await.unwrap();
             drop(done.send((run, hold)));
         });
         sleep(Duration::from_secs(1)).await;
